@@ -1,0 +1,1 @@
+"""Solving for gains and applying them."""

@@ -1,0 +1,108 @@
+"""A local path or an fsspec URL."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from daskcal.errors import InputError
+from daskcal.runtime.types import PathLike
+
+_CREDENTIALS = re.compile(r"(?<=://)[^/\s]*@")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
+
+
+def redact(text: str) -> str:
+    """`text` without the passwords and signed queries of any URL in it."""
+    return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text))
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    url: str
+
+    @staticmethod
+    def of(path: "PathLike | Location") -> "Location":
+        if isinstance(path, Location):
+            return path
+        text = os.fspath(path).removeprefix("file://")
+        # Absolute, because workers run in other folders.
+        return Location(text.rstrip("/") if "://" in text else str(Path(text).expanduser().resolve()))
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def __truediv__(self, child: str) -> "Location":
+        return Location(f"{self.url}/{child.strip('/')}".rstrip("/"))
+
+    def with_ending(self, ending: str) -> "Location":
+        return Location(self.url + ending)
+
+    @property
+    def local(self) -> Path | None:
+        return None if "://" in self.url else Path(self.url)
+
+    @property
+    def name(self) -> str:
+        return str(self).rsplit("/", 1)[-1]
+
+    @property
+    def suffix(self) -> str:
+        return Path(self.name).suffix.lower()
+
+    def filesystem(self) -> tuple[Any, str]:
+        from fsspec.core import url_to_fs
+
+        try:
+            filesystem, path = url_to_fs(self.url)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"cannot reach {self}: {redact(str(error))}") from None
+        filesystem.invalidate_cache()  # zarr and other processes write behind this instance's back
+        return filesystem, path
+
+    def exists(self) -> bool:
+        if self.local:
+            return self.local.exists()
+        filesystem, path = self.filesystem()
+        return bool(filesystem.exists(path))
+
+    def read(self) -> bytes:
+        if self.local:
+            return self.local.read_bytes()
+        filesystem, path = self.filesystem()
+        return bytes(filesystem.cat_file(path))
+
+    def write(self, *parts: Any) -> None:
+        """Write the buffers `parts`. A reader sees all of them or nothing."""
+        if self.local is None:
+            filesystem, path = self.filesystem()
+            filesystem.pipe_file(path, b"".join(parts))
+            return
+        self.local.parent.mkdir(parents=True, exist_ok=True)
+        partial = self.local.with_name(f".{self.local.name}.{os.urandom(4).hex()}")
+        try:
+            with partial.open("wb") as file:
+                file.writelines(parts)
+            partial.replace(self.local)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        if self.exists():
+            filesystem, path = self.filesystem()
+            filesystem.rm(path, recursive=True)
+
+    def move_to(self, target: "Location") -> None:
+        """Replace `target`. Locally, the old one is deleted only once the new one is in place."""
+        if self.local and target.local:
+            old = target.with_ending(".replaced")
+            if target.local.is_dir():
+                old.remove()
+                target.local.rename(old.url)
+            self.local.replace(target.local)
+            old.remove()
+        else:
+            target.remove()
+            filesystem, path = self.filesystem()
+            filesystem.mv(path, target.filesystem()[1], recursive=True)

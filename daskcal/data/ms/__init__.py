@@ -1,0 +1,1 @@
+"""Measurement Sets (MSv2), through casacore."""

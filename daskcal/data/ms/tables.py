@@ -1,0 +1,56 @@
+"""Opening casacore tables safely from threads and processes."""
+
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from casacore.tables import table as Table
+
+from daskcal.data.ms.row_count import mended_description
+from daskcal.errors import InputError, OutputError
+
+# casacore is not thread-safe, and its file locks are held per process.
+casacore_lock = threading.RLock()
+
+
+def is_table(path: Path) -> bool:
+    return (path / "table.dat").is_file()
+
+
+def _mirror(path: Path, folder: Path, description: bytes | None) -> Path:
+    """Links to the table's files, so that neither a mended description nor a new lock file touches the original."""
+    for entry in path.iterdir():
+        if entry.name not in ("table.dat", "table.lock"):
+            (folder / entry.name).symlink_to(entry)
+    (folder / "table.dat").write_bytes(description or (path / "table.dat").read_bytes())
+    return folder
+
+
+def _needs_mirror(path: Path) -> bool:
+    # Only a plain table has storage files. A selection or a concatenation finds its parts by relative paths.
+    return not (path / "table.lock").exists() and any(path.glob("table.f*"))
+
+
+@contextmanager
+def open_table(path: Path, *, write: bool = False) -> Iterator[Table]:
+    """The table, under casacore's own lock: many readers or one writer, across processes and programs."""
+    with casacore_lock, ExitStack() as stack:
+        try:
+            location, description = path, mended_description(path)
+            if write and description:
+                mended = path / "table.dat_tmp"
+                mended.write_bytes(description)
+                mended.replace(path / "table.dat")
+            elif not write and (description or _needs_mirror(path)):
+                location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory())), description)
+            table = Table(str(location), readonly=not write, lockoptions="auto", ack=False)
+            stack.callback(table.close)
+            table.lock(write=write)
+            stack.callback(table.unlock)
+            yield table
+        except (RuntimeError, OSError) as error:
+            if write:
+                raise OutputError(f"cannot write to {path}: {error}") from error
+            raise InputError(f"cannot read {path}: {error}") from error

@@ -1,0 +1,119 @@
+"""Direct access to the chunks of the zarr arrays that daskcal writes.
+
+They are ordinary zarr 3 arrays: little-endian bytes, zstd for flags, and a CRC-32C. Going to the chunk files saves
+several copies of every byte. It also lets a missing chunk be an error, where zarr would return the fill value.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import Zstd
+
+from daskcal.data.location import Location
+from daskcal.data.sources import Read, Source, region_key
+from daskcal.errors import InputError, OutputError
+from daskcal.runtime.types import Array
+
+# Marks an array in which every chunk was written, in the layout above.
+DENSE_ATTRIBUTE = "daskcal_dense"
+ZSTD_LEVEL = 1
+
+Region = tuple[slice, ...]
+
+
+def is_compressed(dtype: Any) -> bool:
+    """Noisy floating-point data shrink by a few per cent and take twice as long to write; flags shrink a lot."""
+    return np.dtype(dtype).kind not in "fc"
+
+
+def _bytes_of(array: Array) -> Array:
+    return array.reshape(-1).view(np.uint8)
+
+
+def _checksum(payload: Any) -> bytes:
+    return int(google_crc32c.value(payload)).to_bytes(4, "little")
+
+
+@dataclass(frozen=True)
+class ChunkedArray:
+    location: Location
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def _overlaps(self, region: Region) -> Iterator[tuple[Location, Region, Region]]:
+        """For each chunk that `region` touches: its file, and the overlap within the chunk and within the region."""
+        axes = []
+        for part, step in zip(region, self.chunks, strict=True):
+            overlaps = []
+            for index in range(part.start // step, -(-part.stop // step)):
+                start, stop = max(part.start, index * step), min(part.stop, (index + 1) * step)
+                in_chunk = slice(start - index * step, stop - index * step)
+                overlaps.append((str(index), in_chunk, slice(start - part.start, stop - part.start)))
+            axes.append(overlaps)
+        for combination in itertools.product(*axes):
+            indices, in_chunks, in_region = zip(*combination, strict=True)
+            yield self.location / "/".join(["c", *indices]), in_chunks, in_region
+
+    def _read_chunk(self, file: Location, out: Array) -> None:
+        payload, compressed = _bytes_of(out), is_compressed(self.dtype)
+        try:
+            if file.local and not compressed:
+                with file.local.open("rb") as stream:
+                    sound = stream.readinto(payload.data) == len(payload) and stream.read() == _checksum(payload)
+            else:
+                content = file.read()
+                if sound := len(content) > 4 and content[-4:] == _checksum(content[:-4]):
+                    payload[:] = np.frombuffer(Zstd().decode(content[:-4]) if compressed else content[:-4], np.uint8)
+        except FileNotFoundError:
+            raise InputError(f"chunk {file} is missing; restore the store or write it again") from None
+        if not sound:
+            raise InputError(f"chunk {file} is damaged: its checksum is wrong; restore the store or write it again")
+
+    def read(self, region: Region = ()) -> Array:
+        region = (*region, *[slice(None)] * (len(self.shape) - len(region)))
+        region = tuple(slice(*part.indices(size)[:2]) for part, size in zip(region, self.shape, strict=True))
+        out = np.empty([part.stop - part.start for part in region], self.dtype)
+        for file, in_chunk, in_region in self._overlaps(region):
+            target = out[in_region]
+            if target.shape == self.chunks and target.flags.c_contiguous:
+                self._read_chunk(file, target)
+            else:
+                chunk = np.empty(self.chunks, self.dtype)
+                self._read_chunk(file, chunk)
+                target[...] = chunk[in_chunk]
+        return out
+
+    def write(self, values: Array, region: Region) -> None:
+        """`region` must hold whole chunks, or end at the array's edge."""
+        for file, in_chunk, in_region in self._overlaps(region):
+            chunk = np.ascontiguousarray(values[in_region], self.dtype)
+            if chunk.shape != self.chunks:
+                chunk = np.zeros(self.chunks, self.dtype)
+                chunk[in_chunk] = values[in_region]
+            payload = Zstd(ZSTD_LEVEL).encode(_bytes_of(chunk)) if is_compressed(self.dtype) else _bytes_of(chunk)
+            try:
+                file.write(payload, _checksum(payload))
+            except OSError as error:
+                raise OutputError(f"cannot write {file}: {error.strerror or error}") from error
+
+
+class StoredSource(Source):
+    def __init__(self, array: ChunkedArray) -> None:
+        super().__init__(array.shape, array.dtype)
+        self.array = array
+
+    def region(self, times: slice, channels: slice) -> Read:
+        return partial(self.array.read, region_key(self.ndim, times, channels))
+
+
+def blocks_of(chunks: Sequence[Sequence[int]]) -> Iterator[tuple[tuple[int, ...], Region]]:
+    """The index and the region of each block of a Dask array."""
+    edges = [np.cumsum([0, *axis]).tolist() for axis in chunks]
+    for index in np.ndindex(*(len(axis) for axis in chunks)):
+        yield index, tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(edges, index, strict=True))

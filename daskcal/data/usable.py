@@ -1,0 +1,115 @@
+"""Which samples count. Every algorithm starts here, and afterwards needs to test only `weight > 0`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskcal.data.selection import UvRange
+from daskcal.data.sources import load
+from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.types import Array
+
+# A sample is counted under the first cause that applies.
+CAUSES = ("usable", "missing", "not_selected", "flagged", "bad_weight", "data_not_finite", "model_not_finite")
+_USABLE, _MISSING, _NOT_SELECTED, _FLAGGED, _BAD_WEIGHT, _BAD_DATA, _BAD_MODEL = range(len(CAUSES))
+
+_PHRASES = {
+    "missing": "missing",
+    "not_selected": "outside the selection or autocorrelations",
+    "flagged": "flagged",
+    "bad_weight": "of zero, negative or non-finite weight",
+    "data_not_finite": "not finite in the data",
+    "model_not_finite": "not finite in the model",
+}
+
+
+@kernel
+def _mask_run(parts: Array, weight: Array, flag: Array, out: Array, start: int, stop: int, counts: Array) -> None:
+    """The flat samples start:stop. `parts` holds the data's real and imaginary parts in turn."""
+    flagged = bad_weight = usable = 0
+    for k in range(np.uint64(start), np.uint64(stop)):
+        w = weight[k]
+        clear = flag[k] == 0
+        weighted = clear & (w > 0) & (w < np.inf)
+        real = np.uint64(2) * k
+        good = weighted & (abs(parts[real]) < np.inf) & (abs(parts[real + np.uint64(1)]) < np.inf)
+        out[k] = w if good else np.float32(0)
+        flagged += not clear
+        bad_weight += clear & (not weighted)
+        usable += good
+    counts[_FLAGGED] += flagged
+    counts[_BAD_WEIGHT] += bad_weight
+    counts[_USABLE] += usable
+    counts[_BAD_DATA] += stop - start - flagged - bad_weight - usable
+
+
+@kernel
+def _mask(
+    parts: Array, weight: Array, flag: Array, lengths: Array, chosen: Array, low: Array, high: Array, out: Array
+) -> Array:
+    counts = np.zeros(_BAD_MODEL + 1, np.int64)
+    channels = len(low)
+    per_channel = len(out) // (len(lengths) * channels)
+    surely_low, surely_high = low.max(), high.min()
+    for row in range(len(lengths)):
+        start, length = row * channels * per_channel, lengths[row]
+        if not length < np.inf or not chosen[row % len(chosen)]:
+            counts[_NOT_SELECTED if length < np.inf else _MISSING] += channels * per_channel
+            out[start : start + channels * per_channel] = 0
+        elif surely_low <= length <= surely_high:
+            _mask_run(parts, weight, flag, out, start, start + channels * per_channel, counts)
+        else:
+            for channel in range(channels):
+                first = start + channel * per_channel
+                if low[channel] <= length <= high[channel]:
+                    _mask_run(parts, weight, flag, out, first, first + per_channel, counts)
+                else:
+                    counts[_NOT_SELECTED] += per_channel
+                    out[first : first + per_channel] = 0
+    return counts
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Visibilities over (time, baseline, frequency, correlation). An unusable one has zero weight and any value."""
+
+    data: Array
+    weight: Array
+    uvw: Array
+    counts: Array  # by CAUSES
+
+    def drop_bad_model(self, bad: Array) -> None:
+        """Leave out the samples marked in `bad`, over (time, baseline, frequency)."""
+        dropped = np.count_nonzero(self.weight[bad])
+        self.weight[bad] = 0
+        self.counts[[_USABLE, _BAD_MODEL]] += -dropped, dropped
+
+
+def load_samples(
+    inputs: dict[str, Any], frequencies: Array, baselines: Array | None = None, uv_range: UvRange | None = None
+) -> Samples:
+    """Read what `Partition.read_samples` deferred. `baselines` is a mask of those to keep."""
+    data, uvw = plain(load(inputs["data"]), np.complex64), plain(load(inputs["uvw"]), np.float64)
+    flag = load(inputs["flag"])
+    flag = plain(flag if flag.itemsize == 1 else flag != 0).view(np.uint8)
+    weight = np.empty(data.shape, np.float32)
+    counts = _mask(
+        data.view(np.float32).ravel(),
+        plain(load(inputs["weight"]), np.float32).ravel(),
+        flag.ravel(),
+        np.sqrt(uvw[..., 0] ** 2 + uvw[..., 1] ** 2 + 0 * uvw[..., 2]).ravel(),  # NaN in w also means missing
+        np.ones(data.shape[1], bool) if baselines is None else plain(baselines),
+        *(uv_range or UvRange()).metres(frequencies),
+        weight.ravel(),
+    )
+    return Samples(data, weight, uvw, counts)
+
+
+def count_by_cause(counts: Array) -> dict[str, int]:
+    return {"total": int(counts.sum())} | dict(zip(CAUSES, map(int, counts), strict=True))
+
+
+def explain_unusable(counts: Array) -> str:
+    causes = [f"{count} are {_PHRASES[cause]}" for cause, count in zip(CAUSES[1:], counts[1:], strict=True) if count]
+    return f"no usable visibilities: of {counts.sum()} samples, {', '.join(causes)}"

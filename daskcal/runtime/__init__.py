@@ -1,0 +1,1 @@
+"""Scheduler choice, chunk planning, rounds and progress."""

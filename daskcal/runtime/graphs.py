@@ -1,0 +1,99 @@
+"""Building and running graphs, with Dask's public API only."""
+
+import operator
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial, reduce
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.callbacks import Callback
+from dask.delayed import Delayed, delayed
+from numpy.typing import DTypeLike
+from threadpoolctl import ThreadpoolController
+
+from daskcal.runtime.progress import Report, progress
+from daskcal.runtime.resources import active_client
+
+
+def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
+    """A lazy call. `inputs` may hold other tasks; `constants` reach the function untouched and unhashed."""
+    label = function.__name__.strip("_")
+    return delayed(partial(function, **constants), traverse=False)(*inputs, dask_key_name=f"{label}-{uuid.uuid4().hex}")
+
+
+def _add(*terms: Any) -> Any:
+    return reduce(operator.add, terms)
+
+
+def tree_reduce(parts: Sequence[Delayed], combine: Callable[..., Any] = _add, fan_in: int = 2) -> Delayed:
+    """Sum neighbours, then their sums, so that few partial results are alive at once."""
+    parts = list(parts)
+    while len(parts) > 1:
+        groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
+        parts = [task(combine, *group) if len(group) > 1 else group[0] for group in groups]
+    return parts[0]
+
+
+def as_array(part: Delayed, shape: Sequence[int], dtype: DTypeLike) -> da.Array:
+    return da.from_delayed(part, tuple(int(n) for n in shape), meta=np.empty((0,) * len(shape), dtype))
+
+
+def mosaic(blocks: Sequence[Sequence[da.Array]], axes: tuple[int, int]) -> da.Array:
+    """Join a grid of arrays: the outer sequence runs along `axes[0]`, the inner along `axes[1]`."""
+    return da.concatenate([da.concatenate(list(row), axes[1]) for row in blocks], axes[0])
+
+
+def count_tasks(*collections: Any) -> int:
+    return len({key for collection in collections for key in collection.__dask_graph__()})
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _local_run(report: Report | None) -> Iterator[None]:
+    def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        assert report is not None
+        done = len(state["finished"])
+        report(done / (done + sum(len(state[stage]) for stage in ("ready", "waiting", "running"))), "")
+
+    with ExitStack() as stack:
+        stack.enter_context(_thread_pools().limit(limits=1))  # BLAS threads would multiply with Dask's
+        if report is not None:
+            stack.enter_context(Callback(posttask=after_task))
+        yield
+
+
+def compute(*parts: Delayed, label: str | None = None) -> tuple[Any, ...]:
+    """Run tasks in one pass, with progress under `label`.
+
+    Graph optimisation stays off: it treats each collection alone, and could run a shared read twice.
+    """
+    with ExitStack() as stack:
+        report = stack.enter_context(progress(label)) if label else None
+        client = active_client()
+        if client is None or report is None:
+            with _local_run(report):
+                return tuple(dask.compute(*parts, optimize_graph=False))
+
+        from distributed import as_completed
+
+        futures = client.compute(list(parts), optimize_graph=False)
+        for done, future in enumerate(as_completed(futures), 1):
+            if future.status == "error":
+                client.cancel([other for other in futures if other is not future])
+                future.result()
+            report(done / len(futures), "")
+        return tuple(client.gather(futures))
+
+
+def persist(*parts: Delayed) -> list[Delayed]:
+    """Run one round and leave its results where they were made: on the workers, or in this process."""
+    with _local_run(None):
+        return list(dask.persist(*parts, optimize_graph=False))

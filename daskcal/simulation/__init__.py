@@ -1,0 +1,1 @@
+"""Simulated arrays, skies, gain errors and noise."""

@@ -1,0 +1,1 @@
+"""Sky models and the visibilities that they predict."""
