@@ -60,10 +60,12 @@ class OutputFolder:
                 target.write(staged.read_bytes())
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
-        """Keep the log of the block, however it ends."""
+    def recording(self, options: Mapping[str, Any]) -> Iterator[None]:
+        """Log the options, and keep the log of the block however it ends."""
         logger, collector = logging.getLogger("daskcal"), _Collector()
         logger.addHandler(collector)
+        given = {name: value for name, value in jsonable(options).items() if value is not None}
+        logger.info("options: %s", ", ".join(f"{name.replace('_', '-')} {value}" for name, value in given.items()))
         try:
             if self.location.local:
                 self.location.local.mkdir(parents=True, exist_ok=True)

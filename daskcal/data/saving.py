@@ -98,13 +98,19 @@ def _writer(location: Location, parts: Sequence[Partition], names: Sequence[str]
 
 
 @contextmanager
-def saving_variables(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> Iterator[list[Delayed]]:
-    """Yields the tasks that add `names` to the tree's own files. Nothing is replaced unless the block ends well."""
-    check_variable_names(names, tree)
-    files = _by_file(tree, names) if names else {}
-    writers = [_writer(location, parts, names, overwrite) for location, parts in files.items()]
+def _all_of(writers: Sequence[AbstractContextManager[list[Delayed]]]) -> Iterator[list[Delayed]]:
     with ExitStack() as stack:
         yield [write for writer in writers for write in stack.enter_context(writer)]
+
+
+def saving_variables(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> AbstractContextManager[list[Delayed]]:
+    """Check that `names` can be added to the tree's own files. The context yields the tasks that do so.
+
+    Nothing is touched before it is entered, and nothing is replaced unless its block ends well.
+    """
+    check_variable_names(names, tree)
+    files = _by_file(tree, names) if names else {}
+    return _all_of([_writer(location, parts, names, overwrite) for location, parts in files.items()])
 
 
 def save(visibilities: xr.DataTree, variables: str | Sequence[str], *, overwrite: bool = False) -> None:

@@ -20,6 +20,7 @@ from dask.delayed import Delayed
 
 from daskcal.data.location import Location
 from daskcal.runtime.chunks import length, split_plane
+from daskcal.runtime.graphs import as_task
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.types import Array
 
@@ -113,8 +114,7 @@ def defer(variable: xr.Variable, times: slice, channels: slice) -> Deferred:
         return VariableSource(variable).region(times, channels)
     if source := source_of(variable):
         return source.region(times, channels)
-    region = variable.data[region_key(variable.ndim, times, channels)].rechunk(-1)
-    return region.to_delayed(optimize_graph=False).item()
+    return as_task(variable.data[region_key(variable.ndim, times, channels)])
 
 
 def load(region: Read | Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from numpy.typing import DTypeLike
@@ -40,6 +41,11 @@ def tree_reduce(parts: Sequence[Delayed], combine: Callable[..., Any] = _add, fa
 
 def as_array(part: Delayed, shape: Sequence[int], dtype: DTypeLike) -> da.Array:
     return da.from_delayed(part, tuple(int(n) for n in shape), meta=np.empty((0,) * len(shape), dtype))
+
+
+def as_task(array: da.Array) -> Delayed:
+    """The whole of `array` as one task's result."""
+    return array.rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
 def mosaic(blocks: Sequence[Sequence[da.Array]], axes: tuple[int, int]) -> da.Array:
@@ -91,6 +97,14 @@ def compute(*parts: Delayed, label: str | None = None) -> tuple[Any, ...]:
                 future.result()
             report(done / len(futures), "")
         return tuple(client.gather(futures))
+
+
+def compute_dataset(dataset: xr.Dataset, *others: Delayed, label: str | None = None) -> tuple[Any, ...]:
+    """`dataset` in memory, and the results of `others`, from one pass."""
+    lazy = {name: as_task(value.data) for name, value in dataset.data_vars.items() if value.chunks}
+    values = compute(*lazy.values(), *others, label=label)
+    loaded = {name: dataset[name].copy(data=value) for name, value in zip(lazy, values, strict=False)}
+    return dataset.assign(loaded), *values[len(lazy) :]
 
 
 def persist(*parts: Delayed) -> list[Delayed]:

@@ -22,7 +22,7 @@ from daskcal.data.partition import Partition, partitions
 from daskcal.data.sources import load
 from daskcal.errors import OutputError
 from daskcal.runtime.chunks import slices_of
-from daskcal.runtime.graphs import compute, task
+from daskcal.runtime.graphs import as_task, compute, task
 from daskcal.runtime.types import Array
 
 _COLUMN_OF = {"WEIGHT": "WEIGHT_SPECTRUM"} | {variable: column for column, variable in schema.COLUMN_SYNONYMS.items()}
@@ -91,7 +91,7 @@ def _row_writes(path: Path, part: Partition, rows: RowMap, indices: Indices) -> 
             "SCAN_NUMBER": np.array([[indices.scan[scan]] for scan in part.scans[times]]),
         }
         lazy = {column: part.read(name, times, slice(None)) for name, column in stored.items()}
-        per_row = [values[times].rechunk(-1).to_delayed(optimize_graph=False).item() for values in (weight, flagged)]
+        per_row = [as_task(values[times]) for values in (weight, flagged)]
         yield task(_write_row_columns, lazy, *per_row, path=path, rows=rows.at(times), known=known)
 
 

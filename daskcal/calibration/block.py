@@ -1,0 +1,44 @@
+"""The arrays that the calibration kernels work on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from daskcal.runtime.compiled import kernel
+from daskcal.runtime.types import Array
+
+
+@kernel
+def _equal_along_rows(values: Array) -> bool:
+    differing = 0
+    for row in range(values.shape[0]):
+        for column in range(1, values.shape[1]):
+            differing += values[row, column] != values[row, 0]
+        if differing:
+            return False
+    return True
+
+
+@dataclass(frozen=True)
+class Block:
+    """Visibilities of one partition over some times and channels, with their model."""
+
+    data: Array  # complex64 (time, baseline, frequency, correlation)
+    weight: Array  # float32, zero where a sample must not count
+    model: Array  # complex64 (direction, time, baseline, frequency, term); see sky.coherency
+    slots: Array  # each correlation's place in the flattened 2 x 2 matrix
+    antenna1: Array
+    antenna2: Array
+    cells: Array  # rows of (interval, first time, end time, first channel, end channel)
+
+    @cached_property
+    def weight_sets(self) -> int:
+        """1 if one set of weights serves every element that the model can reach, else 4."""
+        complete = len(self.slots) == 4 or (sorted(self.slots) == [0, 3] and self.model.shape[-1] <= 2)
+        return 1 if complete and _equal_along_rows(self.weight.reshape(-1, len(self.slots))) else 4
+
+    def within(self, intervals: slice) -> "Block":
+        """The same arrays, with only the cells of these intervals, numbered from zero."""
+        inside = (self.cells[:, 0] >= intervals.start) & (self.cells[:, 0] < intervals.stop)
+        return replace(self, cells=self.cells[inside] - np.array([intervals.start, 0, 0, 0, 0]))

@@ -1,0 +1,71 @@
+"""Gain types. Each is a constraint on the step that an antenna's normal equations ask for."""
+
+import numpy as np
+
+from daskcal.runtime.compiled import kernel
+from daskcal.runtime.types import Array
+
+JONES_TYPES = ("scalar", "diag", "full")
+SCALAR, DIAGONAL, FULL = range(3)
+
+# An unknown is left alone where the others explain all but this share of its curvature.
+_DEPENDENT = 1e-11
+
+
+@kernel
+def _factorise(matrix: Array, size: int) -> None:
+    """Cholesky in place. The diagonal gets reciprocals, and zero for an unknown that the data do not fix."""
+    for k in range(size):
+        pivot = whole = matrix[k, k].real
+        for m in range(k):
+            pivot -= matrix[k, m].real ** 2 + matrix[k, m].imag ** 2
+        scale = 1 / np.sqrt(pivot) if pivot > _DEPENDENT * whole else 0.0
+        matrix[k, k] = scale
+        for row in range(k + 1, size):
+            value = matrix[row, k]
+            for m in range(k):
+                value -= matrix[row, m] * matrix[k, m].conjugate()
+            matrix[row, k] = complex(value.real * scale, value.imag * scale)
+
+
+@kernel
+def _substitute(factor: Array, x: Array, size: int) -> None:
+    for k in range(size):
+        value = x[k]
+        for m in range(k):
+            value -= factor[k, m] * x[m]
+        x[k] = value * factor[k, k]
+    for k in range(size - 1, -1, -1):
+        value = x[k]
+        for m in range(k + 1, size):
+            value -= factor[m, k].conjugate() * x[m]
+        x[k] = value * factor[k, k]
+
+
+@kernel
+def constrained_step(
+    hessian: Array, gradient: Array, first: int, last: int, jones: int, shared: bool, work: Array, step: Array
+) -> None:
+    """The best change of one antenna's gains in directions first:last, into `step[2, 2K]`.
+
+    `work` is complex scratch of shape (2K + 1, 2K).
+    """
+    x = work[len(work) - 1]
+    stride = 1 if jones == FULL else 2
+    size = 2 * (last - first) // stride
+    for i in range(1 if jones == SCALAR else 2):
+        start = 2 * first + (i if jones == DIAGONAL else 0)
+        fresh = not (i == 1 and shared)
+        for r in range(size):
+            row = start + stride * r
+            x[r] = gradient[i, row] + (gradient[1, row + 1] if jones == SCALAR else 0j)
+            for c in range(r + 1 if fresh else 0):
+                column = start + stride * c
+                work[r, c] = hessian[i, row, column] + (hessian[1, row + 1, column + 1] if jones == SCALAR else 0j)
+        if fresh:
+            _factorise(work, size)
+        _substitute(work, x, size)
+        for r in range(size):
+            step[i, start + stride * r] = x[r]
+            if jones == SCALAR:
+                step[1, start + stride * r + 1] = x[r]

@@ -1,0 +1,64 @@
+"""Undoing gains: C_pq = G_p^-1 D_pq G_q^-H, with the noise variance carried along."""
+
+import numpy as np
+
+from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.types import Array
+
+
+def inverse_gains(gains: Array, flags: Array) -> Array:
+    """Inverses of `gains[..., 2, 2]`, with NaN in each row that a flagged or singular gain leaves unknown."""
+    diagonal = (gains[..., 0, 1] == 0) & (gains[..., 1, 0] == 0)
+    adjugate = gains[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
+    determinant = gains[..., 0, 0] * gains[..., 1, 1] - gains[..., 0, 1] * gains[..., 1, 0]
+    with np.errstate(all="ignore"):
+        by_element = np.where(np.eye(2, dtype=bool), 1 / gains, 0)
+        inverse = np.where(diagonal[..., None, None], by_element, adjugate / determinant[..., None, None])
+    unknown = np.where(diagonal[..., None], flags, flags.any(axis=-1, keepdims=True)) | ~np.isfinite(inverse).all(axis=-1)
+    return np.where(unknown[..., None], np.nan, inverse)
+
+
+@kernel
+def _correct(
+    data: Array, weight: Array, slots: Array, first: Array, second: Array, cells: Array, inverse: Array, out: tuple[Array, ...]
+) -> None:
+    corrected, new_weight = out
+    correlations = len(slots)
+    mixing, used = np.empty(correlations, np.complex128), np.empty(correlations, np.uint64)
+    for b in range(len(first)):
+        p, q = first[b], second[b]
+        for cell in range(len(cells)):
+            n = cells[cell, 0]
+            for c in range(correlations):
+                count = 0
+                for k in range(correlations):
+                    factor = complex(np.nan, np.nan)
+                    if n >= 0 and p >= 0 and q >= 0:
+                        factor = inverse[n, p, slots[c] // 2, slots[k] // 2]
+                        factor *= inverse[n, q, slots[c] % 2, slots[k] % 2].conjugate()
+                    if factor != 0:  # so that a bad sample spoils only the correlations that it enters
+                        mixing[count], used[count] = factor, k
+                        count += 1
+                for t in range(np.uint64(cells[cell, 1]), np.uint64(cells[cell, 2])):
+                    for f in range(np.uint64(cells[cell, 3]), np.uint64(cells[cell, 4])):
+                        value, variance = 0j, 0.0
+                        for k in range(count):
+                            value += mixing[k] * data[t, b, f, used[k]]
+                            variance += (mixing[k].real ** 2 + mixing[k].imag ** 2) / weight[t, b, f, used[k]]
+                        corrected[t, b, f, c] = value
+                        usable = 0 < variance < np.inf and abs(value.real) + abs(value.imag) < np.inf
+                        new_weight[t, b, f, c] = 1 / variance if usable else 0
+
+
+def correct(
+    data: Array, weight: Array, slots: Array, first: Array, second: Array, cells: Array, gains: Array, flags: Array
+) -> tuple[Array, Array, Array]:
+    """Corrected data, their flags and their weights, for `gains[interval, antenna, 2, 2]` of one direction.
+
+    `weight` is zero at unusable samples. Where a gain is flagged the data become NaN, so that programs that know only
+    the input's flags leave them out too.
+    """
+    corrected, new_weight = np.empty_like(data), np.empty_like(weight)
+    inverse = plain(inverse_gains(gains, flags), np.complex128)
+    _correct(data, weight, slots, first, second, cells, inverse, (corrected, new_weight))
+    return corrected, ~(new_weight > 0), new_weight

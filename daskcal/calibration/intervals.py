@@ -1,0 +1,148 @@
+"""Solution intervals: one grid of time and frequency over all partitions."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskcal.data.partition import Partition
+from daskcal.errors import OptionError
+from daskcal.runtime.chunks import runs
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import HERTZ, SECONDS, split_quantity
+
+_DEFAULT_SECONDS = 60.0
+# Times closer than this share of an integration are the same time, as in the files of two subbands.
+_SAME_TIME = 0.01
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A number of samples, or a span in seconds or hertz. With neither it is a whole scan or window."""
+
+    samples: int | None = None
+    span: float | None = None
+    unbounded: bool = False  # crosses scans or windows
+
+    @staticmethod
+    def parse(value: Any, units: Mapping[str, float], whole: str, option: str, example: str) -> "Interval":
+        text = str(value).strip().lower()
+        if text in (whole, "inf"):
+            return Interval(unbounded=text == "inf")
+        number, unit = split_quantity(text) or (0.0, "")
+        if number > 0 and unit in units:
+            return Interval(span=number * units[unit])
+        if number >= 1 and not unit and number.is_integer():
+            return Interval(samples=int(min(number, 2**31)))
+        raise OptionError(f"{option} is {value!r}; give a whole number of samples, a span such as {example}, {whole} or inf")
+
+    def labels(self, positions: Array) -> Array:
+        """A label for each of the ordered samples of one scan or window, equal within an interval."""
+        if self.samples is not None:
+            return np.arange(len(positions)) // self.samples
+        if self.span is None or len(positions) == 1:
+            return np.zeros(len(positions), int)
+        # A quarter of a step keeps jitter in the time stamps from moving a sample across an edge.
+        slack = min(np.median(np.abs(np.diff(positions))), self.span) / 4
+        return np.floor((np.abs(positions - positions[0]) + slack) / self.span)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The intervals along time or frequency, grouped by field or window."""
+
+    centre: Array
+    start: Array
+    end: Array
+    group: Array  # the name of the field or window
+    index: dict[Partition, Array]  # the interval of each sample
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+
+def _numbered(labels: Array) -> Array:
+    return np.cumsum(np.r_[0, labels[1:] != labels[:-1]])
+
+
+def _summarise(index: Array, positions: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    starts = [part.start for part in runs(index)]
+    centre = np.add.reduceat(positions - positions[0], starts) / np.bincount(index) + positions[0]
+    return centre, np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+
+
+def _join(groups: Sequence[tuple[str, tuple[Array, Array, Array], dict[Partition, Array]]]) -> Axis:
+    sizes = [len(summary[0]) for _, summary, _ in groups]
+    offsets = np.cumsum([0, *sizes[:-1]])
+    centre, start, end = (np.concatenate([summary[k] for _, summary, _ in groups]) for k in range(3))
+    index = {part: local + at for (_, _, parts), at in zip(groups, offsets, strict=True) for part, local in parts.items()}
+    return Axis(centre, start, end, np.repeat([name for name, _, _ in groups], sizes), index)
+
+
+def _field_intervals(parts: Sequence[Partition], interval: Interval) -> Any:
+    stamps = np.concatenate([part.times for part in parts])
+    order = np.argsort(stamps, kind="stable")
+    steps = [np.diff(part.times).min() for part in parts if len(part.times) > 1]
+    tolerance = _SAME_TIME * min([part.integration for part in parts] + steps)
+    distinct = np.r_[True, np.diff(stamps[order]) > tolerance]
+    place = np.empty(len(stamps), int)
+    place[order] = np.cumsum(distinct) - 1
+    first = order[distinct]
+    times, scans = stamps[first], np.concatenate([part.scans for part in parts])[first]
+    half = np.concatenate([np.full(len(part.times), part.integration / 2) for part in parts])[first]
+
+    index = np.zeros(len(times), int)
+    for scan in [] if interval.unbounded else runs(scans):
+        index[scan] = _numbered(interval.labels(times[scan])) + (index[scan.start - 1] + 1 if scan.start else 0)
+    middles = (times[1:] + times[:-1]) / 2  # integrations may be stated as longer than their spacing
+    low, high = np.maximum(times - half, np.r_[-np.inf, middles]), np.minimum(times + half, np.r_[middles, np.inf])
+    per_part = np.split(index[place], np.cumsum([len(part.times) for part in parts])[:-1])
+    return parts[0].field.name, _summarise(index, times, low, high), dict(zip(parts, per_part, strict=True))
+
+
+def time_axis(parts: Sequence[Partition], value: Any) -> Axis:
+    """Intervals never cross a field, and cross a scan only for `inf`."""
+    interval = Interval.parse(value, SECONDS, "scan", "time interval", "80s")
+    fields = defaultdict(list)
+    for part in parts:
+        fields[part.field].append(part)
+    return _join([_field_intervals(group, interval) for group in fields.values()])
+
+
+def _windows(parts: Sequence[Partition]) -> list[list[Partition]]:
+    windows = defaultdict(list)
+    for part in parts:
+        windows[part.frequencies.tobytes()].append(part)
+    return list(windows.values())
+
+
+def frequency_axis(parts: Sequence[Partition], value: Any) -> Axis:
+    """Intervals cross a spectral window only for `inf`."""
+    interval = Interval.parse(value, HERTZ, "window", "frequency interval", "2MHz")
+    windows = _windows(parts)
+    groups = []
+    for members in [windows] if interval.unbounded else [[window] for window in windows]:
+        frequencies = np.concatenate([window[0].frequencies for window in members])
+        half = np.concatenate([np.abs(window[0].window.widths) / 2 for window in members])
+        index = _numbered(interval.labels(frequencies))
+        summary = _summarise(index, frequencies, frequencies - half, frequencies + half)
+        indices = {part: index[: len(part.frequencies)] for window in members for part in window}
+        groups.append((members[0][0].window.name if len(members) == 1 else "", summary, indices))
+    return _join(groups)
+
+
+def default_time_interval(parts: Sequence[Partition]) -> str:
+    """About a minute, and at least one sample."""
+    steps = [np.median(np.diff(part.times)) if len(part.times) > 1 else part.integration for part in parts]
+    return f"{max(steps) * max(1, round(_DEFAULT_SECONDS / max(steps))):.6g}s"
+
+
+def default_frequency_interval(parts: Sequence[Partition]) -> str:
+    """Each window alone, unless they share out the baselines, as after baseline-dependent averaging."""
+    baselines = [
+        {pair for part in window for pair in zip(*part.baseline_names, strict=True)} for window in _windows(parts)
+    ]
+    shared_out = len(baselines) > 1 and len(set().union(*baselines)) == sum(map(len, baselines))
+    return "inf" if shared_out else "window"

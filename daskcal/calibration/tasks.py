@@ -1,0 +1,144 @@
+"""The work of one calibration task: read some pieces, solve, and make the outputs while the data are at hand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from daskcal.calibration.block import Block
+from daskcal.calibration.correct import correct
+from daskcal.calibration.moments import Moments, moments_of
+from daskcal.calibration.residual import FIT_SUMS, subtract
+from daskcal.calibration.solve import Solution, SolverSettings, solve_blocks
+from daskcal.data.schema import flag_name, weight_name
+from daskcal.data.selection import UvRange
+from daskcal.data.sources import load
+from daskcal.data.usable import CAUSES, load_samples
+from daskcal.runtime.types import Array
+from daskcal.sky import coherency
+from daskcal.sky.directions import Direction, Sampling
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The visibilities to make, by name."""
+
+    residual: str | None = None
+    corrected: str | None = None
+    subtracted: tuple[int, ...] | None = None  # directions; None is all for the residual and none for corrected data
+    towards: int = 0
+
+    @property
+    def dtypes(self) -> dict[str, type]:
+        dtypes: dict[str, type] = {self.residual: np.complex64} if self.residual else {}
+        if self.corrected:
+            dtypes |= {self.corrected: np.complex64, flag_name(self.corrected): bool}
+            dtypes |= {weight_name(self.corrected): np.float32}
+        return dtypes
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a piece's samples map to antennas and intervals, and which of them count."""
+
+    sampling: Sampling
+    antenna1: Array
+    antenna2: Array
+    cells: Array
+    baselines: Array | None = None
+    uv_range: UvRange | None = None
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums that add over pieces."""
+
+    counts: Array  # by CAUSES
+    fit: Array  # (interval, FIT_SUMS)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.counts + other.counts, self.fit + other.fit)
+
+
+@dataclass(frozen=True)
+class Loaded:
+    block: Block
+    counts: Array
+    all_weights: Array | None  # also of the samples that the solver leaves out
+
+
+def load_piece(inputs: dict[str, Any], layout: Layout, directions: Sequence[Direction], correcting: bool = False) -> Loaded:
+    """`inputs` holds what `Partition.read_samples` deferred and, as "models", what each direction reads."""
+    uvw, sampling = load(inputs["uvw"]), layout.sampling
+    models = [d.visibilities(stored, uvw, sampling) for d, stored in zip(directions, inputs["models"], strict=True)]
+    model = coherency.stack(models) if models else np.empty((0, 0, 0, 0, 1), np.complex64)
+    del models
+    arrays = {"uvw": uvw} | {role: load(inputs[role]) for role in ("data", "weight", "flag")}
+    samples = load_samples(arrays, sampling.frequencies, layout.baselines, layout.uv_range)
+    if (bad := coherency.not_finite(model)) is not None:
+        samples.drop_bad_model(bad)
+    block = Block(samples.data, samples.weight, model, sampling.slots, layout.antenna1, layout.antenna2, layout.cells)
+    return Loaded(block, samples.counts, load_samples(arrays, sampling.frequencies).weight if correcting else None)
+
+
+def make_outputs(loaded: Loaded, gains: Array, flags: Array, outputs: Outputs) -> tuple[Tally, dict[str, Array]]:
+    block, arrays = loaded.block, {}
+    residual, fit = subtract(block, gains, flags) if len(block.model) else (block.data, np.zeros((0, len(FIT_SUMS))))
+    if outputs.subtracted is not None:
+        chosen = list(outputs.subtracted)
+        residual, _ = subtract(replace(block, model=block.model[chosen]), gains[:, :, chosen], flags[:, :, chosen])
+    if outputs.residual:
+        arrays[outputs.residual] = residual
+    if outputs.corrected:
+        assert loaded.all_weights is not None
+        data = block.data if outputs.subtracted is None else residual
+        where = block.slots, block.antenna1, block.antenna2, block.cells
+        results = correct(data, loaded.all_weights, *where, gains[:, :, outputs.towards], flags[:, :, outputs.towards])
+        names = outputs.corrected, flag_name(outputs.corrected), weight_name(outputs.corrected)
+        arrays |= dict(zip(names, results, strict=True))
+    return Tally(loaded.counts, fit), arrays
+
+
+def same_terms(pieces: Sequence[Loaded]) -> list[Block]:
+    terms = max((piece.block.model.shape[-1] for piece in pieces), default=1)
+    return [replace(piece.block, model=coherency.widen(piece.block.model, terms)) for piece in pieces]
+
+
+def calibrate_tile(
+    inputs: Sequence[dict[str, Any]],
+    *,
+    layouts: Sequence[Layout],
+    intervals: int,
+    directions: Sequence[Direction],
+    settings: SolverSettings,
+    outputs: Outputs,
+) -> dict[Any, Any]:
+    """The "solution", the "tally", and each output under (piece, name)."""
+    correcting = bool(outputs.corrected)
+    pieces = [load_piece(reads, layout, directions, correcting) for reads, layout in zip(inputs, layouts, strict=True)]
+    solution = solve_blocks(same_terms(pieces), intervals, settings)
+    total = Tally(np.zeros(len(CAUSES), int), np.zeros((intervals, len(FIT_SUMS))))
+    results: dict[Any, Any] = {}
+    for number, piece in enumerate(pieces):
+        tally, arrays = make_outputs(piece, solution.gains, solution.flags, outputs)
+        total += tally
+        results |= {(number, name): array for name, array in arrays.items()}
+    return results | {"solution": solution, "tally": total}
+
+
+def piece_moments(
+    inputs: dict[str, Any], *, layout: Layout, intervals: int, directions: Sequence[Direction], antennas: int
+) -> Moments:
+    block = load_piece(inputs, layout, directions).block
+    # Pieces are summed later, and a wider model in another would reach correlations that this one lacks.
+    return moments_of([block], intervals, antennas, block.weight_sets if len(block.slots) == 4 else 4)
+
+
+def finish_piece(
+    inputs: dict[str, Any], solution: Solution, *, layout: Layout, directions: Sequence[Direction], outputs: Outputs
+) -> dict[Any, Any]:
+    """The "tally", and each output by name, of a piece whose gains are known."""
+    loaded = load_piece(inputs, layout, directions, bool(outputs.corrected))
+    tally, arrays = make_outputs(loaded, solution.gains, solution.flags, outputs)
+    return {"tally": tally, **arrays}

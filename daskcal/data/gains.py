@@ -1,0 +1,31 @@
+"""The schema of gains. It is the same for every solver and Jones type."""
+
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+from daskcal.data.location import Location
+from daskcal.data.stores.read import read_result
+from daskcal.errors import InputError
+from daskcal.runtime.types import PathLike
+
+GAINS_STORE = "gains.zarr"
+INTERVAL_DIMS = ("time", "frequency")
+GAIN_DIMS = (*INTERVAL_DIMS, "antenna_name", "direction", "receptor_row", "receptor_col")
+_EDGES = ("time_start", "time_end", "frequency_start", "frequency_end")
+
+Gains: TypeAlias = xr.Dataset | PathLike
+
+
+def open_gains(source: Any) -> xr.Dataset:
+    """Open gains lazily, from a `gains.zarr` store or from the folder that holds it."""
+    if isinstance(source, xr.Dataset):
+        gains = source
+    else:
+        location = Location.of(source)
+        gains = read_result(location / GAINS_STORE if (location / GAINS_STORE).exists() else location, "gains")
+    if absent := [name for name in ("GAIN", "FLAG", *_EDGES) if name not in gains.variables]:
+        raise InputError(f"the gains lack {', '.join(absent)}")
+    if set(gains["GAIN"].dims) != set(GAIN_DIMS):
+        raise InputError(f"GAIN has dimensions {gains['GAIN'].dims}; it needs {GAIN_DIMS}, so select with lists")
+    return gains

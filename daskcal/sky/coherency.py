@@ -1,0 +1,76 @@
+"""Model visibilities in their smallest form.
+
+The last axis of a compact model has 1, 2 or 4 terms: M = m I for an unpolarised sky, M = diag(m0, m1), or all four
+elements. Most models have one term, which makes the solvers' sums 16 times smaller.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.types import Array
+
+# BASES[terms][k] is the flattened 2 x 2 matrix that term k multiplies.
+BASES = {1: np.array([[1.0, 0, 0, 1]]), 2: np.array([[1.0, 0, 0, 0], [0, 0, 0, 1]]), 4: np.eye(4)}
+
+
+def widening(terms: int, wider: int) -> Array:
+    """The matrix that takes a model of `terms` terms to the same model in `wider` terms."""
+    return BASES[terms] @ np.linalg.pinv(BASES[wider]).round(1)
+
+
+@kernel
+def _extract_unpolarised(model: Array, first: int, last: int, out: Array) -> bool:
+    """Copy the parallel hand of `model[sample, correlation]`; False at the first polarised sample."""
+    for sample in range(len(out)):
+        value = model[sample, first]
+        differs = model[sample, last] != value
+        for correlation in range(model.shape[1]):
+            differs |= (correlation != first) & (correlation != last) & (model[sample, correlation] != 0)
+        if differs:
+            if np.isfinite(model[sample]).all():
+                return False
+            value = np.nan
+        out[sample] = value
+    return True
+
+
+def compact(model: Array, slots: Array) -> Array:
+    """`model[..., correlation]`, whose correlations sit at `slots`, in as few terms as it allows."""
+    model = plain(model, np.complex64)
+    hands = np.flatnonzero(slots % 3 == 0)
+    single = np.empty((*model.shape[:-1], 1), np.complex64)
+    if _extract_unpolarised(model.reshape(-1, len(slots)), hands[0], hands[-1], single.reshape(-1)):
+        return single
+    full = np.zeros((*model.shape[:-1], 4), np.complex64)
+    full[..., slots] = model
+    return full if full[..., 1:3].any() else plain(full[..., ::3])
+
+
+def widen(model: Array, terms: int) -> Array:
+    if model.shape[-1] == terms:
+        return model
+    wide = np.zeros((*model.shape[:-1], terms), model.dtype)
+    wide[..., 0], wide[..., -1] = model[..., 0], model[..., -1]
+    return wide
+
+
+def expand(model: Array, slots: Array) -> Array:
+    """The inverse of `compact`."""
+    return plain(widen(model, 4)[..., slots])
+
+
+def stack(models: Sequence[Array], terms: int = 1) -> Array:
+    """The directions along a new first axis, all in the same number of terms, and in at least `terms`."""
+    terms = max(terms, *(model.shape[-1] for model in models))
+    wide = [widen(model, terms) for model in models]
+    return plain(wide[0][None] if len(wide) == 1 else np.stack(wide), np.complex64)
+
+
+def not_finite(models: Array) -> Array | None:
+    """A mask of the samples in which any direction is not finite, or None if there are none."""
+    with np.errstate(all="ignore"):
+        if np.isfinite(models.view(np.float32).sum()):
+            return None
+    return np.asarray(~np.isfinite(models).all(axis=(0, -1)))
