@@ -10,10 +10,10 @@ import xarray as xr
 
 from daskcal.calibration.graph import assemble_outputs, piece_reads, sample_bytes
 from daskcal.calibration.tasks import Layout, Outputs, load_piece, make_outputs
-from daskcal.calibration.tiles import Piece, cells
+from daskcal.calibration.tiles import cells
 from daskcal.data import opening
 from daskcal.data.gains import GAIN_DIMS, Gains, open_gains
-from daskcal.data.partition import Partition, antennas_present, partitions
+from daskcal.data.partition import Partition, Piece, antennas_present, partitions
 from daskcal.data.saving import check_variable_names, with_variables
 from daskcal.data.schema import feeds_of
 from daskcal.data.selection import Names, select_partitions

@@ -14,8 +14,8 @@ from daskcal.calibration import tasks
 from daskcal.calibration.intervals import Axis
 from daskcal.calibration.solve import SolverSettings, solve_moments
 from daskcal.calibration.tasks import Layout, Outputs
-from daskcal.calibration.tiles import Piece, Tile, cells
-from daskcal.data.partition import Partition
+from daskcal.calibration.tiles import Tile, cells
+from daskcal.data.partition import Partition, Piece
 from daskcal.data.selection import UvRange
 from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import as_array, mosaic, task, tree_reduce

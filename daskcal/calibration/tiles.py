@@ -7,19 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskcal.calibration.intervals import Axis
-from daskcal.data.partition import Partition
+from daskcal.data.partition import Partition, Piece
 from daskcal.runtime.chunks import length, pack, runs, split_plane
 from daskcal.runtime.resources import Budget
 from daskcal.runtime.types import Array
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A rectangle of one partition's times and channels."""
-
-    part: Partition
-    times: slice
-    channels: slice
 
 
 @dataclass(frozen=True)

@@ -94,6 +94,10 @@ class Partition:
             )
         return np.array(slots)
 
+    @property
+    def circular(self) -> bool:
+        return schema.feeds_of(self.correlations) == "RL"
+
     @cached_property
     def baseline_names(self) -> tuple[Array, Array]:
         return _strings(self.node["baseline_antenna1_name"]), _strings(self.node["baseline_antenna2_name"])
@@ -179,6 +183,15 @@ class Partition:
             "uvw": "UVW",
         }
         return {role: self.read(variable, times, channels) for role, variable in names.items()}
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A rectangle of one partition's times and channels."""
+
+    part: Partition
+    times: slice
+    channels: slice
 
 
 def _node_partitions(node: xr.DataTree) -> Iterator[Partition]:

@@ -11,8 +11,8 @@ from daskcal.runtime.compiled import kernel, plain
 from daskcal.runtime.types import Array
 
 # A sample is counted under the first cause that applies.
-CAUSES = ("usable", "missing", "not_selected", "flagged", "bad_weight", "data_not_finite", "model_not_finite")
-_USABLE, _MISSING, _NOT_SELECTED, _FLAGGED, _BAD_WEIGHT, _BAD_DATA, _BAD_MODEL = range(len(CAUSES))
+CAUSES = ("usable", "missing", "flagged", "not_selected", "bad_weight", "data_not_finite", "model_not_finite")
+_USABLE, _MISSING, _FLAGGED, _NOT_SELECTED, _BAD_WEIGHT, _BAD_DATA, _BAD_MODEL = range(len(CAUSES))
 
 _PHRASES = {
     "missing": "missing",
@@ -54,19 +54,21 @@ def _mask(
     surely_low, surely_high = low.max(), high.min()
     for row in range(len(lengths)):
         start, length = row * channels * per_channel, lengths[row]
-        if not length < np.inf or not chosen[row % len(chosen)]:
-            counts[_NOT_SELECTED if length < np.inf else _MISSING] += channels * per_channel
+        wanted = chosen[row % len(chosen)]
+        if not length < np.inf:
+            counts[_MISSING] += channels * per_channel
             out[start : start + channels * per_channel] = 0
-        elif surely_low <= length <= surely_high:
+        elif wanted and surely_low <= length <= surely_high:
             _mask_run(parts, weight, flag, out, start, start + channels * per_channel, counts)
         else:
             for channel in range(channels):
                 first = start + channel * per_channel
-                if low[channel] <= length <= high[channel]:
+                if wanted and low[channel] <= length <= high[channel]:
                     _mask_run(parts, weight, flag, out, first, first + per_channel, counts)
                 else:
-                    counts[_NOT_SELECTED] += per_channel
-                    out[first : first + per_channel] = 0
+                    for k in range(first, first + per_channel):
+                        counts[_FLAGGED if flag[k] else _NOT_SELECTED] += 1
+                        out[k] = 0
     return counts
 
 

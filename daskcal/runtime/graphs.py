@@ -39,6 +39,11 @@ def tree_reduce(parts: Sequence[Delayed], combine: Callable[..., Any] = _add, fa
     return parts[0]
 
 
+def gathered(parts: Sequence[Any]) -> Delayed:
+    """One task that depends on all of `parts`, to count or draw their graph."""
+    return task(list, list(parts))
+
+
 def as_array(part: Delayed, shape: Sequence[int], dtype: DTypeLike) -> da.Array:
     return da.from_delayed(part, tuple(int(n) for n in shape), meta=np.empty((0,) * len(shape), dtype))
 

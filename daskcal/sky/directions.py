@@ -29,14 +29,14 @@ class Sampling:
 
     @staticmethod
     def of(part: Partition, times: slice, channels: slice) -> "Sampling":
-        window, circular = part.window, part.correlations[0][0] in "RL"
+        window = part.window
         return Sampling(
             part.times[times],
             part.integration,
             window.frequencies[channels].copy(),
             window.widths[channels].copy(),
             part.slots,
-            circular,
+            part.circular,
             part.field,
         )
 

@@ -1,0 +1,73 @@
+"""Radio-interferometer calibration and imaging as lazy Dask graphs.
+
+The names in `__all__` are the public API. Everything else, every submodule included, is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from daskcal._version import __version__
+from daskcal.errors import ClusterError, DaskcalError, InputError, NoDataError, OptionError, OutputError
+
+if TYPE_CHECKING:
+    from daskcal.calibration.apply import apply_gains
+    from daskcal.calibration.job import Calibration, calibrate
+    from daskcal.data.conversion import convert
+    from daskcal.data.gains import open_gains
+    from daskcal.data.images import open_image
+    from daskcal.data.info import info
+    from daskcal.data.opening import open
+    from daskcal.data.saving import save
+    from daskcal.imaging.job import Imaging, image
+    from daskcal.runtime.resources import resources
+    from daskcal.simulation.job import simulate
+
+# Imported on first use, so that the command answers --help at once.
+_MODULES = {
+    "Calibration": "calibration.job",
+    "Imaging": "imaging.job",
+    "apply_gains": "calibration.apply",
+    "calibrate": "calibration.job",
+    "convert": "data.conversion",
+    "image": "imaging.job",
+    "info": "data.info",
+    "open": "data.opening",
+    "open_gains": "data.gains",
+    "open_image": "data.images",
+    "resources": "runtime.resources",
+    "save": "data.saving",
+    "simulate": "simulation.job",
+}
+
+__all__ = [
+    "Calibration",
+    "ClusterError",
+    "DaskcalError",
+    "Imaging",
+    "InputError",
+    "NoDataError",
+    "OptionError",
+    "OutputError",
+    "__version__",
+    "apply_gains",
+    "calibrate",
+    "convert",
+    "image",
+    "info",
+    "open",
+    "open_gains",
+    "open_image",
+    "resources",
+    "save",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'daskcal' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"daskcal.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,3 @@
+from daskcal.cli import main
+
+main()

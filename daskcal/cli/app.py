@@ -1,0 +1,48 @@
+"""The list of commands, and how they end."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import daskcal
+from daskcal.cli import calibration, files, imaging
+from daskcal.cli.process import print_log, tune_process
+
+USER_ERROR = 2
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (files.info, files.convert, calibration.calibrate, calibration.apply, imaging.image):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"daskcal {daskcal.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Radio-interferometer calibration and imaging as lazy Dask graphs."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status."""
+    print_log()
+    try:
+        app(list(arguments), prog_name="daskcal")
+    except SystemExit as end:
+        return int(end.code or 0)
+    except daskcal.DaskcalError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return USER_ERROR
+    return 0
+
+
+def main() -> None:
+    tune_process()
+    sys.exit(run(sys.argv[1:]))

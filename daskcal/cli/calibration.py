@@ -1,0 +1,74 @@
+"""`daskcal calibrate` and `daskcal apply`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import daskcal
+from daskcal.cli import options as shared
+
+Model = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN|point", help="The sky model: a column, or `point` for 1 Jy at the phase centre. Default: MODEL_DATA."),
+]
+Residual = Annotated[str | None, Option(metavar="NAME", help="Add the data less the corrupted model to INPUT.")]
+Corrected = Annotated[
+    str | None, Option(metavar="NAME", help="Add corrected data to INPUT, with NAME_FLAG and NAME_WEIGHT.")
+]
+_SOLVER = "Solver"
+
+
+def calibrate(
+    inputs: shared.Inputs,
+    output: shared.Output,
+    model: Model = None,
+    data: shared.Data = "DATA",
+    jones: Annotated[str | None, Option(metavar="full|diag|scalar", help="The gains' form. Default: diag.")] = None,
+    time_interval: Annotated[
+        str | None, Option(metavar="10|80s|scan|inf", help="Samples or time per solution. Default: about a minute.")
+    ] = None,
+    freq_interval: Annotated[
+        str | None, Option(metavar="16|2MHz|window|inf", help="Channels or bandwidth per solution. Default: window.")
+    ] = None,
+    residual: Residual = None,
+    corrected: Corrected = None,
+    field: shared.Field = None,
+    window: shared.Window = None,
+    antennas: shared.Antennas = None,
+    uv_range: shared.UvRange = None,
+    reference_antenna: Annotated[
+        str | None, Option(metavar="NAME", help="Antenna of zero phase. Default: the most central.", rich_help_panel=_SOLVER)
+    ] = None,
+    min_baselines: Annotated[int, Option(help="Flag the gains of antennas with fewer.", rich_help_panel=_SOLVER)] = 2,
+    max_iterations: Annotated[int, Option(help="Most iterations per solution.", rich_help_panel=_SOLVER)] = 200,
+    tolerance: Annotated[float, Option(help="Relative change at which to stop.", rich_help_panel=_SOLVER)] = 1e-6,
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    memory: shared.Memory = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Solve for antenna gains, and write DIR/gains.zarr."""
+    with shared.running(dict(locals())) as options:
+        daskcal.calibrate(inputs, **options).write(output, overwrite=overwrite)
+
+
+def apply(
+    inputs: shared.Inputs,
+    gains: Annotated[str, Argument(metavar="GAINS", help="A gains.zarr store, or the folder that holds it.")],
+    corrected: Corrected = None,
+    residual: Residual = None,
+    model: Model = None,
+    data: shared.Data = "DATA",
+    field: shared.Field = None,
+    window: shared.Window = None,
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    memory: shared.Memory = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Add corrected or residual data to INPUT, from known gains."""
+    with shared.running(dict(locals())) as options:
+        names = [name for name in (corrected, residual) if name is not None]
+        if not names:
+            raise daskcal.OptionError("name an output with --corrected or --residual")
+        daskcal.save(daskcal.apply_gains(inputs, **options), names, overwrite=overwrite)

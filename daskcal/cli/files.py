@@ -1,0 +1,53 @@
+"""`daskcal info` and `daskcal convert`."""
+
+import json
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import daskcal
+from daskcal.cli import options as shared
+
+
+def _numbered(name: str, number: int | None) -> str:
+    return name if number is None else f"{name} (number {number})"
+
+
+def _describe(part: dict[str, Any]) -> str:
+    from daskcal.runtime.units import format_bytes
+
+    lines = {
+        "field": f"{_numbered(part['field'], part['field_id'])} at {part['ra_deg']:.5f}, {part['dec_deg']:+.5f} deg",
+        "window": _numbered(part["window"], part["window_id"]),
+        "channels": f"{part['channels']}, from {part['first_hz'] / 1e6:.6g} to {part['last_hz'] / 1e6:.6g} MHz",
+        "times": f"{part['times']} of {part['integration_s']:.4g} s, from {part['start']} to {part['end']}",
+        "scans": part["scans"],
+        "baselines": f"{part['baselines']}, with {' '.join(part['correlations'])}",
+        "variables": f"{' '.join(part['variables'])} ({format_bytes(part['bytes'])})",
+    }
+    return "\n".join([part["name"], *(f"  {label:10} {text}" for label, text in lines.items())])
+
+
+def info(inputs: shared.Inputs, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
+    """Describe visibilities, from their metadata."""
+    from daskcal.data.stores.provenance import jsonable
+
+    found = daskcal.info(inputs)
+    if as_json:
+        print(json.dumps(jsonable(found), indent=2))
+        return
+    print(f"{found['telescope'] or 'Unnamed telescope'}, {len(found['antennas'])} antennas: {' '.join(found['antennas'])}")
+    print(*map(_describe, found["partitions"]), sep="\n")
+
+
+def convert(
+    inputs: shared.Inputs,
+    output: Annotated[str, Argument(metavar="OUTPUT", help="Its extension gives the format: .ms or .zarr.")],
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    memory: shared.Memory = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Write INPUT in another format."""
+    with shared.running(dict(locals())):
+        daskcal.convert(inputs, output, overwrite=overwrite)

@@ -1,0 +1,47 @@
+"""`daskcal image`."""
+
+from typing import Annotated
+
+from typer import Option
+
+import daskcal
+from daskcal.cli import options as shared
+
+_CLEAN = "CLEAN"
+
+
+def image(
+    inputs: shared.Inputs,
+    output: shared.Output,
+    method: Annotated[str, Option(metavar="dirty|clean", help="How to deconvolve.")] = "clean",
+    data: shared.Data = "DATA",
+    size: Annotated[
+        str | None, Option(metavar="N|WxH", help="Pixels, an even number. Default: the primary beam, up to 1024.")
+    ] = None,
+    cell: Annotated[
+        str | None, Option(metavar="ANGLE", help="Pixel size, such as 0.25arcsec. Default: a third of the finest fringe.")
+    ] = None,
+    all_sky: Annotated[bool, Option("--all-sky", help="Image the whole hemisphere about the phase centre.")] = False,
+    channels: Annotated[int, Option(help="Number of image channels.")] = 1,
+    stokes: Annotated[str, Option(metavar="I|IV|IQUV|...", help="Stokes parameters.")] = "I",
+    weighting: Annotated[str, Option(metavar="natural|uniform|briggs", help="Visibility weights.")] = "natural",
+    robustness: Annotated[float, Option(help="For Briggs weights: -2 is near uniform, 2 near natural.")] = 0.0,
+    accuracy: Annotated[float, Option(help="Relative accuracy of gridding.")] = 2e-5,
+    mask: Annotated[str | None, Option(metavar="FILE", help="FITS image that is non-zero where flux may go.")] = None,
+    field: shared.Field = None,
+    window: shared.Window = None,
+    antennas: shared.Antennas = None,
+    uv_range: shared.UvRange = None,
+    iterations: Annotated[int, Option(help="Most components.", rich_help_panel=_CLEAN)] = 100_000,
+    gain: Annotated[float, Option(help="Share of a peak that one component takes.", rich_help_panel=_CLEAN)] = 0.1,
+    major_gain: Annotated[float, Option(help="Share of the peak removed per major cycle.", rich_help_panel=_CLEAN)] = 0.8,
+    threshold: Annotated[float, Option(help="Stop at this peak, in Jy/beam.", rich_help_panel=_CLEAN)] = 0.0,
+    auto_threshold: Annotated[float, Option(help="Stop at this many times the noise.", rich_help_panel=_CLEAN)] = 3.0,
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    memory: shared.Memory = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Make images, and write them to DIR as image.zarr and FITS files."""
+    with shared.running(dict(locals())) as options:
+        daskcal.image(inputs, **options).write(output, overwrite=overwrite)

@@ -1,0 +1,165 @@
+"""`image`, and the lazy job that it returns."""
+
+import logging
+import math
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from daskcal.data import opening
+from daskcal.data.images import IMAGE_DIMS, IMAGE_STORE, UNITS, open_image, write_fits
+from daskcal.data.output import OutputFolder
+from daskcal.data.partition import antennas_present, partitions
+from daskcal.data.selection import Names, UvRange, select_antennas, select_partitions
+from daskcal.data.stores.provenance import stamp
+from daskcal.data.stores.write import new_store, new_variables
+from daskcal.imaging import problem as planning
+from daskcal.imaging.catalogue import write_sources
+from daskcal.imaging.clean import Clean
+from daskcal.imaging.method import Dirty, Method, Outcome, describe_coverage
+from daskcal.imaging.visibilities import Coverage
+from daskcal.imaging.weights import WEIGHTINGS
+from daskcal.runtime.graphs import as_task, compute, compute_dataset
+from daskcal.runtime.resources import current_budget
+from daskcal.runtime.types import Array, PathLike
+from daskcal.runtime.units import choice, format_angle, in_range
+from daskcal.sky.gridding import DEFAULT_ACCURACY
+
+log = logging.getLogger("daskcal")
+
+SOURCES = "sources.csv"
+_PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES]
+# Each method, and the options that it alone takes.
+_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "dirty": (Dirty, ()),
+    "clean": (Clean, ("iterations", "gain", "major_gain", "threshold", "auto_threshold", "mask")),
+}
+# The gridder's padded grid in double precision, and the images of one plane.
+_PLANE_BYTES = 80
+
+
+class Imaging:
+    """Imaging that is planned but not yet run. `image` makes it. `options` holds every option, the derived ones too."""
+
+    def __init__(self, method: Method, options: dict[str, Any]) -> None:
+        self._method, self.options = method, options
+        self._stamp = stamp("image", options, opening.identities(method.problem.parts))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name} {self.options[name]}" for name in ("method", "size", "cell", "channels", "stokes"))
+        return f"<daskcal.Imaging: {shown}>"
+
+    @property
+    def dirty(self) -> xr.Dataset:
+        """The lazy dirty image, PSF and beam."""
+        return Dirty(self._method.problem).run().images.assign_attrs(self._stamp)
+
+    def graph(self) -> Delayed:
+        """The graph of the first round, for example to `visualize()`. Nothing runs."""
+        return self._method.graph()
+
+    def _summary(self, outcome: Outcome, coverage: Coverage, sums: Array, beams: Array) -> dict[str, Any]:
+        summary, warnings = describe_coverage(coverage, sums)
+        for warning in (warnings := warnings + outcome.warnings):
+            log.warning(warning)
+        beam = np.nanmedian(beams.reshape(-1, 3), axis=0)
+        log.info("beam: %s x %s at %.0f deg", format_angle(beam[0]), format_angle(beam[1]), math.degrees(beam[2]))
+        described = {"major_arcsec": beam[0] * 3600, "minor_arcsec": beam[1] * 3600, "position_angle_deg": beam[2]}
+        return summary | {"beam": {k: math.degrees(v) for k, v in described.items()}} | outcome.summary | {"warnings": warnings}
+
+    def compute(self) -> xr.Dataset:
+        """Run, and return the images in memory with the run's summary as an attribute. Nothing is written."""
+        outcome = self._method.run()
+        images, coverage = compute_dataset(outcome.images, outcome.coverage, label="imaging")
+        summary = self._summary(outcome, coverage, images["SUM_WEIGHT"].to_numpy(), images["BEAM"].to_numpy())
+        if outcome.catalogue:
+            images = images.merge(outcome.catalogue(images))
+        return images.assign_attrs(self._stamp, summary=summary)
+
+    def write(self, output: PathLike, *, overwrite: bool = False) -> dict[str, Any]:
+        """Run, and write the images as zarr and FITS to the folder `output`. Returns the summary."""
+        started = time.perf_counter()
+        folder = OutputFolder(output, _PRODUCTS, overwrite)
+        with folder.recording(self.options):
+            outcome = self._method.run()
+            store, lazy = folder.place(IMAGE_STORE), outcome.images.assign_attrs(self._stamp)
+            with new_store(store, {"": lazy}, overwrite) as writes:
+                small = [as_task(lazy[name].data) for name in ("SUM_WEIGHT", "BEAM")]
+                summary = self._summary(outcome, *compute(outcome.coverage, *small, *writes, label="imaging")[:3])
+            images = open_image(store.url)
+            for name, variable in images.data_vars.items():
+                if variable.dims == IMAGE_DIMS:
+                    folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, name))
+            if outcome.catalogue:
+                sources = outcome.catalogue(images)
+                with new_variables(store, {"": dict(sources.data_vars.variables)}) as writes:
+                    compute(*writes)
+                folder.write(SOURCES, partial(write_sources, sources))
+                summary["sources"] = sources.sizes["source"]
+        return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
+
+
+def image(
+    visibilities: opening.Visibilities,
+    *,
+    method: str = "clean",
+    data: str = "DATA",
+    size: int | str | tuple[int, int] | None = None,
+    cell: str | None = None,
+    all_sky: bool = False,
+    channels: int = 1,
+    stokes: str = "I",
+    weighting: str = "natural",
+    robustness: float = 0.0,
+    field: Names = None,
+    window: Names = None,
+    antennas: Names = None,
+    uv_range: str | None = None,
+    accuracy: float = DEFAULT_ACCURACY,
+    mask: Any = None,
+    iterations: int = 100_000,
+    gain: float = 0.1,
+    major_gain: float = 0.8,
+    threshold: float = 0.0,
+    auto_threshold: float = 3.0,
+) -> Imaging:
+    """Plan an image. Only metadata are read; `.compute()` or `.write(folder)` runs it.
+
+    The options are those of `daskcal image`; docs/imaging.md describes them.
+    """
+    given = {name: value for name, value in locals().items() if name != "visibilities"}
+    kind, own = _METHODS[choice(method, _METHODS, "method")]
+    in_range(robustness, -5, 5, "robustness")
+    in_range(accuracy, 1e-12, 1e-2, "accuracy")
+    parts = select_partitions(partitions(opening.open(visibilities)), field, window)
+    planning.check_one_field(parts)
+    for part in parts:
+        part.visibilities(data)
+    present = antennas_present(parts)
+    names = [name for name, keep in zip(present, select_antennas(present, antennas), strict=True) if keep]
+    bounds = UvRange.parse(uv_range)
+    grid = planning.pixel_grid(size, cell, all_sky, parts, names, bounds)
+    problem = planning.ImagingProblem(
+        parts,
+        data,
+        names,
+        bounds,
+        grid,
+        planning.Channels.of(parts, channels),
+        planning.stokes_parameters(stokes, parts),
+        choice(weighting, WEIGHTINGS, "weighting"),
+        robustness,
+        accuracy,
+        current_budget(),
+    )
+    problem.require_memory(math.prod(grid.shape) * _PLANE_BYTES, "an image")
+    foreign = {name for _, options in _METHODS.values() for name in options} - set(own)
+    options = {name: value for name, value in given.items() if name not in foreign}
+    options |= {"size": f"{grid.width}x{grid.height}", "cell": cell or format_angle(grid.cell), "stokes": problem.stokes}
+    if "mask" in options and mask is not None and not np.isscalar(mask) and np.ndim(mask):
+        options["mask"] = "an array"
+    return Imaging(kind(problem, **{name: given[name] for name in own}), options)

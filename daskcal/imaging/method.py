@@ -1,0 +1,87 @@
+"""What every imaging method provides, and the plainest of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+from dask.delayed import Delayed
+
+from daskcal.data.usable import count_by_cause, explain_unusable
+from daskcal.errors import NoDataError
+from daskcal.imaging.graph import dirty_dataset, dirty_tasks, stokes_blocks, weight_divisor
+from daskcal.imaging.problem import ImagingProblem
+from daskcal.imaging.visibilities import Coverage
+from daskcal.runtime.graphs import gathered, tree_reduce
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import format_angle
+
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The lazy end of a run. `coverage` is computed in the same pass as `images`."""
+
+    images: xr.Dataset
+    coverage: Delayed
+    summary: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    catalogue: Callable[[xr.Dataset], xr.Dataset] | None = None  # from the finished images
+
+
+class Method(ABC):
+    """Making one checks its options and reads no data."""
+
+    def __init__(self, problem: ImagingProblem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def graph(self) -> Delayed:
+        """The first round, with all that it needs."""
+
+    @abstractmethod
+    def run(self) -> Outcome:
+        """Run the rounds."""
+
+
+class Dirty(Method):
+    def __init__(self, problem: ImagingProblem) -> None:
+        super().__init__(problem)
+        groups = problem.groups
+        self._made = [dirty_tasks(problem, g, stokes_blocks(problem, g, weight_divisor(problem, g))) for g in groups]
+
+    def graph(self) -> Delayed:
+        return gathered([[tasks.dirty, tasks.psf] for tasks in self._made])
+
+    def run(self) -> Outcome:
+        coverage = tree_reduce([tasks.coverage for tasks in self._made], fan_in=16)
+        return Outcome(dirty_dataset(self.problem, self.problem.groups, self._made), coverage)
+
+
+def finest_cell(coverage: Coverage) -> str:
+    """The largest cell that holds every baseline, rounded down."""
+    return format_angle(0.4995 / coverage.longest)
+
+
+def check_coverage(coverage: Coverage) -> None:
+    if coverage.counts[0] == 0:
+        raise NoDataError(explain_unusable(coverage.counts))
+    if coverage.longest == 0:
+        raise NoDataError("no sample has a non-zero UVW and both correlations of its Stokes parameter usable")
+
+
+def describe_coverage(coverage: Coverage, sums: Array) -> tuple[dict[str, Any], list[str]]:
+    """The summary's account of the data, and warnings. Raises if there were none."""
+    check_coverage(coverage)
+    empty = [int(channel) for channel in (sums == 0).all(axis=1).nonzero()[0]]
+    advice = f"give --cell {finest_cell(coverage)} or less"
+    if len(empty) == len(sums):
+        raise NoDataError(f"every baseline is too long for the cell; {advice}")
+    warnings = []
+    if coverage.beyond_grid:
+        warnings.append(f"{coverage.beyond_grid} samples are on baselines too long for the cell, and were left out; {advice}")
+    if empty:
+        warnings.append(f"channels {', '.join(map(str, empty))} have no usable data; their planes are zero")
+    summary = {"samples": count_by_cause(coverage.counts), "beyond_grid": coverage.beyond_grid, "empty_channels": empty}
+    return summary, warnings

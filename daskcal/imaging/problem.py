@@ -1,0 +1,200 @@
+"""What is to be imaged, and how it is cut into blocks. All of it follows from metadata."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskcal.data.partition import Partition, Piece, antennas_present
+from daskcal.data.selection import UvRange
+from daskcal.errors import OptionError
+from daskcal.imaging.visibilities import combination
+from daskcal.runtime.chunks import length, pack, split, split_plane
+from daskcal.runtime.resources import Budget
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import RADIANS, SPEED_OF_LIGHT, format_angle, format_bytes, in_range, quantity
+from daskcal.sky.gridding import SMALLEST_SIDE, PixelGrid
+from daskcal.sky.stokes import STOKES
+
+LARGEST_SIDE = 65536
+_LARGEST_DEFAULT_SIDE = 1024
+_PIXELS_PER_FRINGE = 3
+# Per pixel of a plane: a task's sums, the partial sums that wait, and the gridder's padded grid.
+_PIXEL_BYTES = 48
+_READ_BYTES, _STOKES_BYTES = 17, 28
+_READ_TARGET = 32e6
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The image's channels, in ascending order. Each takes a near-equal share of the data's."""
+
+    centres: Array
+    widths: Array
+    index: dict[Partition, Array]
+
+    @staticmethod
+    def of(parts: Sequence[Partition], count: int) -> "Channels":
+        frequencies, first = np.unique(np.concatenate([part.frequencies for part in parts]), return_index=True)
+        in_range(count, 1, len(frequencies), "channels")
+        widths = np.abs(np.concatenate([part.window.widths for part in parts]))[first]
+        share = np.arange(len(frequencies)) * count // len(frequencies)
+        index = {part: share[np.searchsorted(frequencies, part.frequencies)] for part in parts}
+        return Channels(np.bincount(share, frequencies) / np.bincount(share), np.bincount(share, widths), index)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Image channels that are gridded together, and the pieces of data that each of their tasks reads."""
+
+    channels: slice
+    blocks: list[list[Piece]]
+
+
+@dataclass(frozen=True)
+class ImagingProblem:
+    parts: list[Partition]
+    data: str
+    antennas: list[str]  # those selected
+    uv_range: UvRange
+    grid: PixelGrid
+    channels: Channels
+    stokes: str
+    weighting: str
+    robustness: float
+    accuracy: float
+    budget: Budget
+
+    @cached_property
+    def stokes_bytes(self) -> float:
+        """The size of all Stokes visibilities in memory."""
+        return sum(math.prod(part.shape[:3]) for part in self.parts) * len(self.stokes) * _STOKES_BYTES
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """Rows are stored whole, so channels are split only where their images would not fit in a task."""
+        per_channel = math.prod(self.grid.shape) * len(self.stokes) * _PIXEL_BYTES
+        most = min(self.budget.task_limit / 2, 256e6) / per_channel
+        return self.grouped(split(slice(0, len(self.channels.centres)), most))
+
+    def grouped(self, ranges: Sequence[slice]) -> list[Group]:
+        # Each block pays for its own FFTs, so blocks are as large as memory and the number of threads allow.
+        target = min(self.budget.task_limit / 2, max(1.05 * self.stokes_bytes / self.budget.threads, 4e6))
+        groups = []
+        for channels in ranges:
+            pieces = [piece for part in self.parts for piece in self._pieces(part, channels, min(target, _READ_TARGET))]
+            costs = [length(p.times) * p.part.shape[1] * length(p.channels) * len(self.stokes) * _STOKES_BYTES for p in pieces]
+            groups.append(Group(channels, [pieces[block] for block in pack(costs, target)]))
+        return groups
+
+    def _pieces(self, part: Partition, channels: slice, target: float) -> list[Piece]:
+        index = self.channels.index[part]
+        inside = np.flatnonzero((index >= channels.start) & (index < channels.stop))
+        if len(inside) == 0:
+            return []
+        times, baselines, _, correlations = part.shape
+        span = slice(int(inside[0]), int(inside[-1]) + 1)
+        return [Piece(part, *region) for region in split_plane(slice(0, times), span, baselines * correlations * _READ_BYTES, target)]
+
+    def require_memory(self, needed: float, what: str) -> None:
+        """Refuse at once a task that would need more than the whole budget."""
+        if needed > self.budget.memory:
+            raise OptionError(
+                f"{what} of {self.grid.width} x {self.grid.height} pixels needs {format_bytes(needed)}, and the memory "
+                f"budget is {format_bytes(self.budget.memory)}; give --memory {format_bytes(1.01 * needed)} or a smaller --size"
+            )
+
+    def empty_dataset(self) -> xr.Dataset:
+        first = self.parts[0]
+        coords = {
+            "frequency": ("frequency", self.channels.centres, {"units": "Hz"}),
+            "bandwidth": ("frequency", self.channels.widths, {"units": "Hz"}),
+            "polarization": list(self.stokes),
+            "m": ("m", self.grid.m, {"description": "direction cosine to the north"}),
+            "l": ("l", self.grid.l, {"description": "direction cosine to the east"}),
+        }
+        attrs = {
+            "field": asdict(first.field),
+            "cell": self.grid.cell,
+            "telescope": first.antennas.telescope,
+            "frequency_frame": first.window.frame,
+            "start_time": float(min(part.times[0] for part in self.parts)),
+        }
+        return xr.Dataset(coords=coords, attrs=attrs)
+
+
+def check_one_field(parts: Sequence[Partition]) -> None:
+    centres = np.array([(part.field.ra, part.field.dec) for part in parts])
+    if not np.isfinite(centres).all():
+        raise OptionError("the input has no finite phase centre")
+    if np.abs(np.exp(1j * centres) - np.exp(1j * centres[0])).max() > 1e-11:
+        names = ", ".join(dict.fromkeys(part.field.name for part in parts))
+        raise OptionError(f"the input has several phase centres ({names}); choose one with --field")
+
+
+def stokes_parameters(text: str, parts: Sequence[Partition]) -> str:
+    wanted = str(text).upper().replace(",", "")
+    stokes = "".join(parameter for parameter in STOKES if parameter in wanted)
+    if not stokes or len(stokes) != len(wanted) or stokes in ("IQV", "IUV"):  # FITS needs an evenly spaced axis
+        raise OptionError(f"stokes is {text!r}; give one or two of I, Q, U and V, or IQU, QUV or IQUV")
+    for part in parts:
+        for parameter in stokes:
+            combination(parameter, part.slots, part.circular)
+    return stokes
+
+
+def _longest_baseline(parts: Sequence[Partition], antennas: Sequence[str], uv_range: UvRange) -> float:
+    """In wavelengths, from the antenna positions: a bound on the projected length."""
+    longest = 0.0
+    for part in parts:
+        first, second = part.baselines(part.antennas.names)
+        used = np.isin(part.antennas.names, antennas)
+        positions = np.nan_to_num(part.antennas.positions)
+        lengths = np.linalg.norm(positions[first] - positions[second], axis=1)[used[first] & used[second]]
+        reach = np.minimum(lengths.max(initial=0), uv_range.metres(part.frequencies)[1])
+        longest = max(longest, float((reach * part.frequencies).max() / SPEED_OF_LIGHT))
+    return longest
+
+
+def _sides(size: Any) -> tuple[int, int]:
+    items = [str(side) for side in size] if isinstance(size, tuple | list) else re.split("[x,]", str(size).lower())
+    sides = [int(item) if item.strip().isdecimal() else 0 for item in items]
+    if len(sides) not in (1, 2) or any(side % 2 or not SMALLEST_SIDE <= side <= LARGEST_SIDE for side in sides):
+        raise OptionError(f"size is {size!r}; give an even number from {SMALLEST_SIDE} to {LARGEST_SIDE}, or WIDTHxHEIGHT")
+    return sides[0], sides[-1]
+
+
+def _side_for(extent: float, cell: float) -> int:
+    return max(SMALLEST_SIDE, 32 * math.ceil(extent / cell / 32))
+
+
+def pixel_grid(
+    size: Any, cell: Any, all_sky: bool, parts: Sequence[Partition], antennas: Sequence[str], uv_range: UvRange
+) -> PixelGrid:
+    """By default, three pixels across the finest fringe, over the primary beam or at most 1024 pixels."""
+    if all_sky and size is not None and cell is not None:
+        raise OptionError("--all-sky fixes the extent of the image; give --size or --cell, not both")
+    if all_sky and size is not None:
+        width, height = _sides(size)
+        return PixelGrid(width, height, 2 / (min(width, height) - 2))
+    if cell is not None:
+        step = quantity(cell, RADIANS, "cell", "0.25arcsec")
+    elif longest := _longest_baseline(parts, antennas, uv_range):
+        step = quantity(format_angle(1 / (_PIXELS_PER_FRINGE * longest)), RADIANS, "cell", "")
+    else:
+        raise OptionError("the input has no baseline of non-zero length from which to choose a cell; give --cell")
+    if all_sky:
+        size = _side_for(2 + 2 * step, step)
+    elif size is None:
+        diameters = [part.antennas.diameters[np.isin(part.antennas.names, antennas_present([part]))].max() for part in parts]
+        beam = 1.2 * SPEED_OF_LIGHT / min(part.frequencies.min() for part in parts) / max(np.nanmax(diameters), 1.0)
+        size = min(_side_for(min(beam, 1.0), step), _LARGEST_DEFAULT_SIDE)
+    grid = PixelGrid(*_sides(size), step)
+    if not all_sky and min(grid.shape) * step > 4:
+        raise OptionError(f"{min(grid.shape)} pixels of {format_angle(step)} reach far beyond the sky; try --all-sky")
+    return grid

@@ -1,0 +1,151 @@
+"""Stokes visibilities, gathered by image plane."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskcal.data.selection import UvRange
+from daskcal.data.usable import CAUSES, load_samples
+from daskcal.errors import OptionError
+from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import SPEED_OF_LIGHT
+from daskcal.sky.directions import Sampling
+from daskcal.sky.stokes import STOKES, brightness_basis
+
+Plane = tuple[int, int]  # channel within its group, and Stokes parameter
+
+# Below this many samples in a window, one gridding call for all windows costs less than one each.
+_FEW_SAMPLES = 1e6
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Visibilities over (row, channel). An unusable one is zero, with zero weight."""
+
+    uvw: Array
+    times: Array
+    frequencies: Array
+    values: Array
+    weights: Array
+
+    def flattened(self) -> "Rows":
+        """The usable samples as rows of one channel, with UVW in wavelengths."""
+        row, channel = np.nonzero(self.weights)
+        uvw = self.uvw[row] * (self.frequencies[channel, None] / SPEED_OF_LIGHT)
+        values, weights = self.values[row, channel, None], self.weights[row, channel, None]
+        return Rows(uvw, self.times[row], np.array([SPEED_OF_LIGHT]), values, weights)
+
+    @staticmethod
+    def concatenate(parts: Sequence["Rows"]) -> "Rows":
+        """Of rows that have the same channels."""
+        if len(parts) == 1:
+            return parts[0]
+        uvw, times, values, weights = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("uvw", "times", "values", "weights")
+        )
+        return Rows(uvw, times, parts[0].frequencies, values, weights)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What was read. It adds over blocks."""
+
+    counts: Array  # by CAUSES
+    beyond_grid: int = 0  # usable Stokes samples too long for the cell
+    longest: float = 0.0  # the largest |u| or |v| of any usable sample, in wavelengths
+
+    def __add__(self, other: "Coverage") -> "Coverage":
+        return Coverage(self.counts + other.counts, self.beyond_grid + other.beyond_grid, max(self.longest, other.longest))
+
+
+@dataclass(frozen=True)
+class StokesBlock:
+    planes: dict[Plane, list[Rows]]
+    coverage: Coverage
+
+    def __iter__(self) -> Iterator[tuple[Plane, Rows]]:
+        return ((plane, rows) for plane, parts in self.planes.items() for rows in parts)
+
+
+@dataclass(frozen=True)
+class Layout:
+    sampling: Sampling
+    channel: Array  # the image channel of each data channel, within the group; -1 for none
+    baselines: Array  # a mask of those to use
+    uv_range: UvRange
+
+
+def combination(parameter: str, slots: Array, circular: bool) -> tuple[Array, Array]:
+    """The two correlations that make a Stokes parameter, and their factors. One parallel hand alone stands for I."""
+    factors = brightness_basis(circular)[STOKES.index(parameter)].conj()[slots] / 2
+    used = np.flatnonzero(factors)
+    if len(used) == 1 and parameter == "I":
+        return np.repeat(used, 2), np.array([1, 0], np.complex64)
+    if len(used) != 2:
+        raise OptionError(f"Stokes {parameter} needs correlations that the input lacks")
+    return used, factors[used].astype(np.complex64)
+
+
+@kernel
+def _combine(
+    data: Array, weight: Array, used: Array, factors: Array, channels: Array, reach: Array, scale: Array, limit: float
+) -> tuple[Array, Array, int, float]:
+    """`reach` is each row's larger of |u| and |v| in metres, and `scale` each channel's wavelengths per metre."""
+    values = np.empty((len(data), len(channels)), np.complex64)
+    weights = np.empty((len(data), len(channels)), np.float32)
+    first, second = np.uint64(used[0]), np.uint64(used[1])
+    share1, share2 = abs(factors[0]) ** 2, abs(factors[1]) ** 2
+    beyond, longest = 0, 0.0
+    for row in range(len(data)):
+        for k in range(len(channels)):
+            f = np.uint64(channels[k])
+            w1, w2, extent = weight[row, f, first], weight[row, f, second], reach[row] * scale[k]
+            usable = w1 > 0 and w2 > 0
+            if usable:
+                longest = max(longest, extent)
+                beyond += extent > limit
+            if usable and extent <= limit:
+                values[row, k] = factors[0] * data[row, f, first] + factors[1] * data[row, f, second]
+                weights[row, k] = 1 / (share1 / np.float64(w1) + share2 / np.float64(w2))
+            else:
+                values[row, k], weights[row, k] = 0, 0
+    return values, weights, beyond, longest
+
+
+def _merged(parts: Sequence[Rows]) -> list[Rows]:
+    windows = defaultdict(list)
+    for rows in parts:
+        windows[rows.frequencies.tobytes()].append(rows)
+    merged = [Rows.concatenate(group) for group in windows.values()]
+    if len(merged) > 1 and max(rows.values.size for rows in merged) < _FEW_SAMPLES:
+        return [Rows.concatenate([rows.flattened() for rows in merged])]
+    return merged
+
+
+def load_stokes(inputs: Sequence[dict[str, Any]], *, layouts: Sequence[Layout], stokes: str, limit: float) -> StokesBlock:
+    """Read pieces one after another. `limit` is the largest |u| or |v| that the pixel grid can hold."""
+    planes: dict[Plane, list[Rows]] = defaultdict(list)
+    coverage = Coverage(np.zeros(len(CAUSES), int))
+    for reads, layout in zip(inputs, layouts, strict=True):
+        sampling = layout.sampling
+        samples = load_samples(reads, sampling.frequencies, layout.baselines, layout.uv_range)
+        coverage += Coverage(samples.counts)
+        uvw, times = samples.uvw.reshape(-1, 3), np.repeat(sampling.times, len(layout.baselines))
+        data, weight = (array.reshape(len(uvw), *array.shape[2:]) for array in (samples.data, samples.weight))
+        reach = np.maximum(np.abs(uvw[:, 0]), np.abs(uvw[:, 1]))
+        for channel in np.unique(layout.channel[layout.channel >= 0]).tolist():
+            chosen = np.flatnonzero(layout.channel == channel)
+            chosen = plain(chosen[np.argsort(sampling.frequencies[chosen])])
+            frequencies = sampling.frequencies[chosen]
+            for index, parameter in enumerate(stokes):
+                used, factors = combination(parameter, sampling.slots, sampling.circular)
+                values, weights, beyond, longest = _combine(
+                    data, weight, used, factors, chosen, reach, frequencies / SPEED_OF_LIGHT, limit
+                )
+                planes[channel, index].append(Rows(uvw, times, frequencies, values, weights))
+                coverage += Coverage(0 * samples.counts, beyond, longest)
+    return StokesBlock({plane: _merged(planes.pop(plane)) for plane in list(planes)}, coverage)
