@@ -49,11 +49,17 @@ def _intervals_of(part: Partition, gains: xr.Dataset) -> tuple[Array, Array]:
 
 
 def _apply_piece(
-    inputs: dict[str, Any], gains: Array, flags: Array, *, layout: Layout, directions: Sequence[Direction], outputs: Outputs
+    inputs: dict[str, Any],
+    gains: Array,
+    flags: Array,
+    *,
+    layout: Layout,
+    directions: Sequence[Direction],
+    outputs: Outputs,
 ) -> dict[str, Array]:
     gains, flags = (array.reshape(-1, *array.shape[2:]) for array in (gains, flags))
     loaded = load_piece(inputs, layout, directions, bool(outputs.corrected))
-    return make_outputs(loaded, gains, flags.any(axis=-1), outputs)[1]
+    return make_outputs(loaded, gains, flags[..., 0] | flags[..., 1], outputs)[1]
 
 
 def _window(index: Array) -> tuple[slice, Array]:
@@ -74,7 +80,9 @@ def _check_match(parts: Sequence[Partition], gains: xr.Dataset, lookups: Sequenc
     if covered == 0:
         raise InputError("the gains cover none of the data's times and frequencies")
     if covered < total:
-        log.warning("%.3g%% of the data lie outside every solution interval, and are flagged", 100 - 100 * covered / total)
+        log.warning(
+            "%.3g%% of the data lie outside every solution interval, and are flagged", 100 - 100 * covered / total
+        )
     receptors = "".join(gains["receptor_row"].to_numpy().tolist())
     for part in parts:
         if feeds_of(part.correlations) != receptors:
@@ -108,7 +116,9 @@ def apply_gains(
         raise OptionError(f"the model has {len(directions)} directions and the gains have {table.sizes['direction']}")
     lookups = [_intervals_of(part, table) for part in parts]
     _check_match(parts, table, lookups)
-    values = [da.asarray(table[name].broadcast_like(table["GAIN"]).transpose(*GAIN_DIMS).data) for name in ("GAIN", "FLAG")]
+    values = [
+        da.asarray(table[name].broadcast_like(table["GAIN"]).transpose(*GAIN_DIMS).data) for name in ("GAIN", "FLAG")
+    ]
 
     budget, cost = current_budget(), sample_bytes(len(directions), outputs)
     results = []
@@ -116,7 +126,9 @@ def apply_gains(
         times, baselines, channels, correlations = part.shape
         cell = baselines * correlations * cost
         antennas = part.baselines(table["antenna_name"].to_numpy().tolist())
-        for region in split_plane(slice(0, times), slice(0, channels), cell, budget.task_target(cell * times * channels)):
+        for region in split_plane(
+            slice(0, times), slice(0, channels), cell, budget.task_target(cell * times * channels)
+        ):
             (stretch, rows), (band, columns) = _window(time_index[region[0]]), _window(frequency_index[region[1]])
             piece = Piece(part, *region)
             made = task(

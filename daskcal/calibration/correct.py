@@ -14,13 +14,22 @@ def inverse_gains(gains: Array, flags: Array) -> Array:
     with np.errstate(all="ignore"):
         by_element = np.where(np.eye(2, dtype=bool), 1 / gains, 0)
         inverse = np.where(diagonal[..., None, None], by_element, adjugate / determinant[..., None, None])
-    unknown = np.where(diagonal[..., None], flags, flags.any(axis=-1, keepdims=True)) | ~np.isfinite(inverse).all(axis=-1)
+    unknown = np.where(diagonal[..., None], flags, flags.any(axis=-1, keepdims=True)) | ~np.isfinite(inverse).all(
+        axis=-1
+    )
     return np.where(unknown[..., None], np.nan, inverse)
 
 
 @kernel
 def _correct(
-    data: Array, weight: Array, slots: Array, first: Array, second: Array, cells: Array, inverse: Array, out: tuple[Array, ...]
+    data: Array,
+    weight: Array,
+    slots: Array,
+    first: Array,
+    second: Array,
+    cells: Array,
+    inverse: Array,
+    out: tuple[Array, ...],
 ) -> None:
     corrected, new_weight = out
     correlations = len(slots)

@@ -45,7 +45,7 @@ def joined(rows: Array) -> Array:
 
 
 def model_entries(terms: int, diagonal: bool, i: int, j: int) -> list[tuple[int, int, int]]:
-    """The (a, b, term) for which M[a, b] holds that term and reaches V[i, j] = sum G_p[i, a] M[a, b] conj(G_q[j, b])."""
+    """The (a, b, term) for which M[a, b] is that term and reaches V[i, j] = sum G_p[i, a] M[a, b] conj(G_q[j, b])."""
     entries = [(*divmod(int(slot), 2), int(term)) for term, slot in zip(*np.nonzero(BASES[terms]), strict=True)]
     return [(a, b, term) for a, b, term in entries if not diagonal or (a, b) == (i, j)]
 

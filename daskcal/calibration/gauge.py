@@ -40,6 +40,8 @@ def refer_to_antenna(gains: Array, flags: Array, free: Array, preference: Array)
     solved = (~flags[:, preference]).sum(axis=(2, 3))
     reference = preference[solved.argmax(axis=1)]
     chosen = np.where(flags[..., None], 0, gains)[np.arange(len(gains)), reference]
-    chosen = np.where((free == COMMON_PHASE)[..., None, None] & (chosen[..., :1, :1] != 0), chosen * [[1, 0], [0, 0]], chosen)
+    chosen = np.where(
+        (free == COMMON_PHASE)[..., None, None] & (chosen[..., :1, :1] != 0), chosen * [[1, 0], [0, 0]], chosen
+    )
     turn = nearest_unitary(chosen, free).conj().swapaxes(-1, -2)
     return gains @ turn[:, None], np.where(solved.any(axis=1), reference, -1)

@@ -36,7 +36,9 @@ class Interval:
             return Interval(span=number * units[unit])
         if number >= 1 and not unit and number.is_integer():
             return Interval(samples=int(min(number, 2**31)))
-        raise OptionError(f"{option} is {value!r}; give a whole number of samples, a span such as {example}, {whole} or inf")
+        raise OptionError(
+            f"{option} is {value!r}; give a whole number of samples, a span such as {example}, {whole} or inf"
+        )
 
     def labels(self, positions: Array) -> Array:
         """A label for each of the ordered samples of one scan or window, equal within an interval."""
@@ -77,7 +79,9 @@ def _join(groups: Sequence[tuple[str, tuple[Array, Array, Array], dict[Partition
     sizes = [len(summary[0]) for _, summary, _ in groups]
     offsets = np.cumsum([0, *sizes[:-1]])
     centre, start, end = (np.concatenate([summary[k] for _, summary, _ in groups]) for k in range(3))
-    index = {part: local + at for (_, _, parts), at in zip(groups, offsets, strict=True) for part, local in parts.items()}
+    index = {
+        part: local + at for (_, _, parts), at in zip(groups, offsets, strict=True) for part, local in parts.items()
+    }
     return Axis(centre, start, end, np.repeat([name for name, _, _ in groups], sizes), index)
 
 

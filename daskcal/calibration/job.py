@@ -27,7 +27,7 @@ from daskcal.data.selection import Names, UvRange, select_antennas, select_parti
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store
 from daskcal.errors import OptionError
-from daskcal.runtime.graphs import compute, compute_dataset, count_tasks, task
+from daskcal.runtime.graphs import compute, compute_dataset, count_tasks
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.types import Array, PathLike
 from daskcal.runtime.units import choice, in_range
@@ -127,7 +127,7 @@ def calibrate(
     antennas: Names = None,
     uv_range: str | None = None,
     reference_antenna: str | None = None,
-    min_baselines: int = 2,
+    min_baselines: int = 1,
     max_iterations: int = 200,
     tolerance: float = 1e-6,
     residual: str | None = None,
@@ -167,5 +167,7 @@ def calibrate(
     )
     time_axis = intervals.time_axis(parts, options["time_interval"])
     frequency_axis = intervals.frequency_axis(parts, options["freq_interval"])
-    problem = Problem(parts, data, directions, names, time_axis, frequency_axis, UvRange.parse(uv_range), settings, outputs)
+    problem = Problem(
+        parts, data, directions, names, time_axis, frequency_axis, UvRange.parse(uv_range), settings, outputs
+    )
     return Calibration(tree, problem, options)

@@ -123,11 +123,22 @@ def _scatter(sums: tuple[Array, ...], i: int, p: int, q: int, terms: int, out: t
 
 @kernel
 def _accumulate(
-    data: Array, weight: Array, model: Array, slots: Array, first: Array, second: Array, cells: Array, out: tuple[Array, ...]
+    data: Array,
+    weight: Array,
+    model: Array,
+    slots: Array,
+    first: Array,
+    second: Array,
+    cells: Array,
+    out: tuple[Array, ...],
 ) -> None:
     directions, terms, correlations = model.shape[0], model.shape[4], len(slots)
     features = directions * terms
-    model_rows, data_rows, weight_rows = np.empty((features, 2, _GATHER)), np.empty((4, 2, _GATHER)), np.empty((4, _GATHER))
+    model_rows, data_rows, weight_rows = (
+        np.empty((features, 2, _GATHER)),
+        np.empty((4, 2, _GATHER)),
+        np.empty((4, _GATHER)),
+    )
     gram = np.zeros((out[0].shape[2], features, features), np.complex128)
     sums = (gram, np.zeros((4, features), np.complex128), np.zeros(4), np.zeros(4))
     for b in range(len(first)):
@@ -161,5 +172,7 @@ def moments_of(blocks: Sequence[Block], intervals: int, antennas: int, weight_se
     moments = Moments.zeros(intervals, antennas, directions, terms, weight_sets)
     out = (moments.gram, moments.cross, moments.power, moments.count)
     for block in blocks:
-        _accumulate(block.data, block.weight, block.model, block.slots, block.antenna1, block.antenna2, block.cells, out)
+        _accumulate(
+            block.data, block.weight, block.model, block.slots, block.antenna1, block.antenna2, block.cells, out
+        )
     return moments

@@ -16,11 +16,13 @@ from daskcal.calibration.solve import Solution
 from daskcal.calibration.tasks import Tally
 from daskcal.calibration.tiles import Tile
 from daskcal.data.gains import GAIN_DIMS, INTERVAL_DIMS
+from daskcal.data.partition import Partition
 from daskcal.data.schema import feeds_of
 from daskcal.data.usable import count_by_cause, explain_unusable
 from daskcal.errors import NoDataError
 from daskcal.runtime.graphs import as_array, mosaic, task, tree_reduce
 from daskcal.runtime.types import Array
+from daskcal.sky.directions import Direction
 
 log = logging.getLogger("daskcal")
 
@@ -63,6 +65,22 @@ def _coordinates(name: str, axis: Axis, group: str, units: dict[str, str]) -> di
     }
 
 
+def gain_coordinates(
+    time: Axis, frequency: Axis, antennas: Sequence[str], directions: Sequence[Direction], part: Partition
+) -> dict[str, Any]:
+    receptors = list(feeds_of(part.correlations))
+    return {
+        **_coordinates("time", time, "field_name", {"units": "s", "format": "unix"}),
+        **_coordinates("frequency", frequency, "spectral_window_name", {"units": "Hz"}),
+        "antenna_name": list(antennas),
+        "direction": [direction.name for direction in directions],
+        "direction_ra": ("direction", [direction.ra for direction in directions], {"units": "rad"}),
+        "direction_dec": ("direction", [direction.dec for direction in directions], {"units": "rad"}),
+        "receptor_row": receptors,
+        "receptor_col": receptors,
+    }
+
+
 def in_ascending_order(dataset: xr.Dataset) -> xr.Dataset:
     for dim in INTERVAL_DIMS:
         steps = np.diff(dataset[dim])
@@ -90,18 +108,10 @@ def gains_dataset(problem: Problem, grid: TileGrid) -> xr.Dataset:
     }
     for k, (name, (dtype, description)) in enumerate(_PER_INTERVAL.items()):
         variables[name] = (INTERVAL_DIMS, statistics[..., k].astype(dtype), {"description": description})
-    receptors = list(feeds_of(problem.parts[0].correlations))
-    coords = {
-        **_coordinates("time", problem.time, "field_name", {"units": "s", "format": "unix"}),
-        **_coordinates("frequency", problem.frequency, "spectral_window_name", {"units": "Hz"}),
-        "antenna_name": problem.antennas,
-        "direction": [direction.name for direction in problem.directions],
-        "direction_ra": ("direction", [direction.ra for direction in problem.directions], {"units": "rad"}),
-        "direction_dec": ("direction", [direction.dec for direction in problem.directions], {"units": "rad"}),
-        "receptor_row": receptors,
-        "receptor_col": receptors,
-    }
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(
+        variables,
+        gain_coordinates(problem.time, problem.frequency, problem.antennas, problem.directions, problem.parts[0]),
+    )
 
 
 @dataclass(frozen=True)
@@ -138,8 +148,8 @@ def _refuse_empty(problem: Problem, total: Totals) -> None:
         raise NoDataError(f"the model {', '.join(empty)} is zero at every usable sample; predict it first")
     if total.solved == 0:
         raise NoDataError(
-            f"every gain is flagged: no antenna has non-zero data on {problem.settings.min_baselines} or more baselines "
-            "to antennas that have as many; try longer intervals, a wider selection or a lower --min-baselines"
+            "every gain is flagged: in no interval do baselines with non-zero data form a closed loop, with "
+            f"{max(problem.settings.min_baselines, 2)} or more at each antenna; try longer intervals or more data"
         )
 
 
@@ -152,7 +162,11 @@ def summarise(problem: Problem, total: Totals) -> dict[str, Any]:
     intervals = len(problem.time) * len(problem.frequency)
     ratio = residual / data if data else np.nan
     warnings = []
-    lost = [name for name, share, out in zip(problem.antennas, flagged, problem.settings.excluded, strict=True) if share == 1 and not out]
+    lost = [
+        name
+        for name, share, out in zip(problem.antennas, flagged, problem.settings.excluded, strict=True)
+        if share == 1 and not out
+    ]
     if lost:
         warnings.append(f"too little data for {', '.join(lost)}: all their gains are flagged")
     if total.converged < total.solved:

@@ -11,6 +11,8 @@ from daskcal.sky.coherency import BASES
 
 # A gain this far below its interval's typical amplitude belongs to a dead receiver.
 _DEAD_AMPLITUDE = 1e-6
+# Per direction, the samples that an antenna needs if it hangs on a single baseline.
+_LONE_BASELINE_SAMPLES = 4
 
 
 @dataclass(frozen=True)
@@ -35,20 +37,27 @@ class Coverage:
 
 
 def solvable(coverage: Coverage, jones: int, min_baselines: int, excluded: Array) -> Array:
-    """Over (interval, antenna, receptor): has it enough baselines, to antennas that have enough themselves?"""
+    """Over (interval, antenna, receptor): do the data fix its gain?
+
+    They do for a core of antennas whose baselines form closed loops, and for any antenna tied well enough to that core.
+    """
     with np.errstate(invalid="ignore"):
         power = coverage.power[:, :, ::3]
         samples = np.where((power > 0) & (power < np.inf), coverage.count[:, :, ::3], 0)
     if jones == SCALAR:
         samples = np.repeat(samples.sum(axis=2, keepdims=True), 2, axis=2)
     alive = np.repeat((coverage.model_power.sum(axis=-1) > 0)[..., None], 2, axis=-1) & ~excluded[:, None]
-    while True:
-        links = samples * alive.transpose(0, 2, 1)[:, None]
-        enough = (np.count_nonzero(links, axis=-1) >= min_baselines) & (links.sum(axis=-1) >= coverage.model.shape[2])
-        survivors = alive & (enough.all(axis=-1, keepdims=True) if jones == FULL else enough)
-        if np.array_equal(survivors, alive):
-            return alive
-        alive = survivors
+    unknowns = coverage.model.shape[2]
+
+    def linked(to: Array, baselines: int, least_samples: int) -> Array:
+        links = samples * to.transpose(0, 2, 1)[:, None]
+        enough = (np.count_nonzero(links, axis=-1) >= baselines) & (links.sum(axis=-1) >= least_samples)
+        return np.asarray(alive & (enough.all(axis=-1, keepdims=True) if jones == FULL else enough))
+
+    core = alive
+    while not np.array_equal(survivors := core & linked(core, max(min_baselines, 2), unknowns), core):
+        core = survivors
+    return core | linked(core, min_baselines, _LONE_BASELINE_SAMPLES * unknowns)
 
 
 def starting_gains(coverage: Coverage, alive: Array) -> Array:

@@ -68,7 +68,9 @@ class Loaded:
     all_weights: Array | None  # also of the samples that the solver leaves out
 
 
-def load_piece(inputs: dict[str, Any], layout: Layout, directions: Sequence[Direction], correcting: bool = False) -> Loaded:
+def load_piece(
+    inputs: dict[str, Any], layout: Layout, directions: Sequence[Direction], correcting: bool = False
+) -> Loaded:
     """`inputs` holds what `Partition.read_samples` deferred and, as "models", what each direction reads."""
     uvw, sampling = load(inputs["uvw"]), layout.sampling
     models = [d.visibilities(stored, uvw, sampling) for d, stored in zip(directions, inputs["models"], strict=True)]

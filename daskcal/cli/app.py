@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 
 import daskcal
-from daskcal.cli import calibration, files, imaging
+from daskcal.cli import calibration, files, imaging, simulation
 from daskcal.cli.process import print_log, tune_process
 
 USER_ERROR = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (files.info, files.convert, calibration.calibrate, calibration.apply, imaging.image):
+for command in (simulation.demo, files.info, files.convert, calibration.calibrate, calibration.apply, imaging.image):
     app.command()(command)
 
 

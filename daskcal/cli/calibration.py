@@ -9,7 +9,10 @@ from daskcal.cli import options as shared
 
 Model = Annotated[
     list[str] | None,
-    Option(metavar="COLUMN|point", help="The sky model: a column, or `point` for 1 Jy at the phase centre. Default: MODEL_DATA."),
+    Option(
+        metavar="COLUMN|point",
+        help="The sky model: a column, or `point` for 1 Jy at the phase centre. Default: MODEL_DATA.",
+    ),
 ]
 Residual = Annotated[str | None, Option(metavar="NAME", help="Add the data less the corrupted model to INPUT.")]
 Corrected = Annotated[
@@ -37,9 +40,10 @@ def calibrate(
     antennas: shared.Antennas = None,
     uv_range: shared.UvRange = None,
     reference_antenna: Annotated[
-        str | None, Option(metavar="NAME", help="Antenna of zero phase. Default: the most central.", rich_help_panel=_SOLVER)
+        str | None,
+        Option(metavar="NAME", help="Antenna of zero phase. Default: the most central.", rich_help_panel=_SOLVER),
     ] = None,
-    min_baselines: Annotated[int, Option(help="Flag the gains of antennas with fewer.", rich_help_panel=_SOLVER)] = 2,
+    min_baselines: Annotated[int, Option(help="Flag the gains of antennas with fewer.", rich_help_panel=_SOLVER)] = 1,
     max_iterations: Annotated[int, Option(help="Most iterations per solution.", rich_help_panel=_SOLVER)] = 200,
     tolerance: Annotated[float, Option(help="Relative change at which to stop.", rich_help_panel=_SOLVER)] = 1e-6,
     threads: shared.Threads = None,

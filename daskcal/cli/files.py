@@ -36,7 +36,9 @@ def info(inputs: shared.Inputs, as_json: Annotated[bool, Option("--json", help="
     if as_json:
         print(json.dumps(jsonable(found), indent=2))
         return
-    print(f"{found['telescope'] or 'Unnamed telescope'}, {len(found['antennas'])} antennas: {' '.join(found['antennas'])}")
+    print(
+        f"{found['telescope'] or 'Unnamed telescope'}, {len(found['antennas'])} antennas: {' '.join(found['antennas'])}"
+    )
     print(*map(_describe, found["partitions"]), sep="\n")
 
 

@@ -19,14 +19,15 @@ def image(
         str | None, Option(metavar="N|WxH", help="Pixels, an even number. Default: the primary beam, up to 1024.")
     ] = None,
     cell: Annotated[
-        str | None, Option(metavar="ANGLE", help="Pixel size, such as 0.25arcsec. Default: a third of the finest fringe.")
+        str | None,
+        Option(metavar="ANGLE", help="Pixel size, such as 0.25arcsec. Default: a third of the finest fringe."),
     ] = None,
     all_sky: Annotated[bool, Option("--all-sky", help="Image the whole hemisphere about the phase centre.")] = False,
     channels: Annotated[int, Option(help="Number of image channels.")] = 1,
     stokes: Annotated[str, Option(metavar="I|IV|IQUV|...", help="Stokes parameters.")] = "I",
     weighting: Annotated[str, Option(metavar="natural|uniform|briggs", help="Visibility weights.")] = "natural",
     robustness: Annotated[float, Option(help="For Briggs weights: -2 is near uniform, 2 near natural.")] = 0.0,
-    accuracy: Annotated[float, Option(help="Relative accuracy of gridding.")] = 2e-5,
+    accuracy: Annotated[float, Option(help="Relative accuracy of gridding.")] = 1e-4,
     mask: Annotated[str | None, Option(metavar="FILE", help="FITS image that is non-zero where flux may go.")] = None,
     field: shared.Field = None,
     window: shared.Window = None,
@@ -34,7 +35,9 @@ def image(
     uv_range: shared.UvRange = None,
     iterations: Annotated[int, Option(help="Most components.", rich_help_panel=_CLEAN)] = 100_000,
     gain: Annotated[float, Option(help="Share of a peak that one component takes.", rich_help_panel=_CLEAN)] = 0.1,
-    major_gain: Annotated[float, Option(help="Share of the peak removed per major cycle.", rich_help_panel=_CLEAN)] = 0.8,
+    major_gain: Annotated[
+        float, Option(help="Share of the peak removed per major cycle.", rich_help_panel=_CLEAN)
+    ] = 0.8,
     threshold: Annotated[float, Option(help="Stop at this peak, in Jy/beam.", rich_help_panel=_CLEAN)] = 0.0,
     auto_threshold: Annotated[float, Option(help="Stop at this many times the noise.", rich_help_panel=_CLEAN)] = 3.0,
     threads: shared.Threads = None,

@@ -8,8 +8,9 @@ import typer
 
 import daskcal
 
-
-Inputs = Annotated[list[str], typer.Argument(metavar="INPUT...", help="Measurement Sets or zarr stores (paths or URLs).")]
+Inputs = Annotated[
+    list[str], typer.Argument(metavar="INPUT...", help="Measurement Sets or zarr stores (paths or URLs).")
+]
 Output = Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
 Data = Annotated[str, typer.Option(metavar="NAME", help="Column or variable that holds the visibilities.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.", rich_help_panel="Running")]
@@ -19,9 +20,13 @@ Scheduler = Annotated[
 ]
 Memory = Annotated[
     str | None,
-    typer.Option(metavar="SIZE", help="Memory budget, such as 4GB. Default: half of what there is.", rich_help_panel="Running"),
+    typer.Option(
+        metavar="SIZE", help="Memory budget, such as 4GB. Default: half of what there is.", rich_help_panel="Running"
+    ),
 ]
-Field = Annotated[str | None, typer.Option(metavar="LIST", help="Fields, by name or number.", rich_help_panel="Selection")]
+Field = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Fields, by name or number.", rich_help_panel="Selection")
+]
 Window = Annotated[
     str | None, typer.Option(metavar="LIST", help="Spectral windows, by name or number.", rich_help_panel="Selection")
 ]
@@ -31,7 +36,9 @@ Antennas = Annotated[
 ]
 UvRange = Annotated[
     str | None,
-    typer.Option(metavar="LOW:HIGH", help="Baseline lengths, such as 100:5000m or 1klambda:", rich_help_panel="Selection"),
+    typer.Option(
+        metavar="LOW:HIGH", help="Baseline lengths, such as 100:5000m or 1klambda:", rich_help_panel="Selection"
+    ),
 ]
 
 _RESOURCES = ("threads", "scheduler", "memory")

@@ -20,11 +20,11 @@ def visibility_nodes(tree: xr.DataTree) -> list[xr.DataTree]:
     return [node for node in tree.subtree if set(schema.SAMPLE_DIMS) <= set(node.sizes) and "UVW" in node.data_vars]
 
 
-def _strings(values: xr.DataArray) -> Array:
+def _strings(values: Any) -> Array:
     return np.array(values.to_numpy().tolist(), str)
 
 
-def _measure(attrs: dict[str, Any], key: str, fallback: Array) -> float:
+def _measure(attrs: dict[Any, Any], key: str, fallback: Array) -> float:
     """An MSv4 attribute, or the typical spacing of `fallback` where it is absent or useless."""
     value = attrs.get(key, {}).get("data", np.nan) if isinstance(attrs.get(key), dict) else np.nan
     if np.isfinite(value) and value != 0:
@@ -117,7 +117,9 @@ class Partition:
     @cached_property
     def field(self) -> Field:
         node = self._child("field_and_source")
-        centre = node["FIELD_PHASE_CENTER_DIRECTION" if "FIELD_PHASE_CENTER_DIRECTION" in node else "FIELD_PHASE_CENTER"]
+        centre = node[
+            "FIELD_PHASE_CENTER_DIRECTION" if "FIELD_PHASE_CENTER_DIRECTION" in node else "FIELD_PHASE_CENTER"
+        ]
         names = np.atleast_1d(_strings(node["field_name"])).tolist()
         name = _strings(self.node["field_name"])[self.span.start] if "field_name" in self._variables else names[0]
         ra, dec = centre.to_numpy().reshape(-1, 2)[names.index(name)]

@@ -55,7 +55,7 @@ def with_variables(tree: xr.DataTree, results: Mapping[Partition, Mapping[str, d
                 values = da.asarray(part.node[name].data)[part.span].astype(dtype)
             elif values is None:
                 nothing = {"b": True, "f": 0.0}.get(dtype.kind, np.nan)  # flagged, without weight, or NaN
-                values = da.full_like(da.asarray(part.node["FLAG"].data)[part.span], nothing, dtype)
+                values = da.full_like(da.asarray(part.node["FLAG"].data)[part.span], nothing, dtype=dtype)
             pieces[part.node.path, name].append(values)
     result = tree.copy()
     for (path, name), arrays in pieces.items():

@@ -20,7 +20,9 @@ def source_table(l: Array, m: Array, flux: Array, flux_error: Array, field: Fiel
     ra, dec = np.degrees(sky_position(l, m, field))
     columns = {"l": l, "m": m, "ra_deg": ra, "dec_deg": dec, "flux": flux, "flux_error": flux_error, **more}
     order = np.argsort(-np.asarray(flux), kind="stable")
-    return xr.Dataset({f"source_{name}": ("source", np.asarray(values, float)[order]) for name, values in columns.items()})
+    return xr.Dataset(
+        {f"source_{name}": ("source", np.asarray(values, float)[order]) for name, values in columns.items()}
+    )
 
 
 def write_sources(sources: xr.Dataset, path: Path) -> None:
@@ -40,7 +42,9 @@ def islands(images: xr.Dataset) -> xr.Dataset:
 
     planes = images.isel(polarization=0)
     shares = planes["SUM_WEIGHT"] / planes["SUM_WEIGHT"].sum()
-    model, residual, restored = ((planes[name] * shares).sum("frequency").to_numpy() for name in ("MODEL", "RESIDUAL", "RESTORED"))
+    model, residual, restored = (
+        (planes[name] * shares).sum("frequency").to_numpy() for name in ("MODEL", "RESIDUAL", "RESTORED")
+    )
     noise = robust_rms(residual)
     labels, count = ndimage.label(restored > _ISLAND_SIGMAS * noise)
     peaks = np.zeros(count + 1)
@@ -52,5 +56,8 @@ def islands(images: xr.Dataset) -> xr.Dataset:
         return np.bincount(island, values, count + 1)
 
     found = (peaks > _PEAK_SIGMAS * noise) & (total(flux) > 0)
-    l, m, left = (total(size * v)[found] / total(size)[found] for v in (images["l"].to_numpy()[x], images["m"].to_numpy()[y], residual[y, x]))
+    l, m, left = (
+        total(size * v)[found] / total(size)[found]
+        for v in (images["l"].to_numpy()[x], images["m"].to_numpy()[y], residual[y, x])
+    )
     return source_table(l, m, total(flux)[found] + left, np.full(len(l), noise), field_of(images))

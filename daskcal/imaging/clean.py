@@ -45,11 +45,19 @@ def _measure(residuals: Sequence[Array], sums: Sequence[Array], allowed: Array) 
 
 
 def _levels(state: Array, first: Array, settings: CleanSettings) -> Array:
-    return np.maximum(np.maximum(settings.threshold, settings.auto_threshold * state[:, 1]), settings.floor * first[:, 0].max())
+    return np.maximum(
+        np.maximum(settings.threshold, settings.auto_threshold * state[:, 1]), settings.floor * first[:, 0].max()
+    )
 
 
 def _minor_cycles(
-    model: dict[str, Any] | None, images: dict[str, list[Array]], allowed: Array, state: Array, first: Array, *, settings: CleanSettings
+    model: dict[str, Any] | None,
+    images: dict[str, list[Array]],
+    allowed: Array,
+    state: Array,
+    first: Array,
+    *,
+    settings: CleanSettings,
 ) -> dict[str, Any]:
     residual, psf, sums = (np.concatenate(images[name]) for name in ("residual", "psf", "sums"))
     cube, used = (model["cube"].copy(), model["components"]) if model else (np.zeros_like(residual), 0)
@@ -64,7 +72,15 @@ def _minor_cycles(
 
 class Clean(Method):
     def __init__(
-        self, problem: ImagingProblem, *, iterations: int, gain: float, major_gain: float, threshold: float, auto_threshold: float, mask: Any
+        self,
+        problem: ImagingProblem,
+        *,
+        iterations: int,
+        gain: float,
+        major_gain: float,
+        threshold: float,
+        auto_threshold: float,
+        mask: Any,
     ) -> None:
         super().__init__(problem)
         in_range(iterations, 0, 1e9, "iterations")
@@ -74,7 +90,9 @@ class Clean(Method):
         in_range(auto_threshold, 0, math.inf, "auto threshold")
         planes = len(problem.channels.centres) * len(problem.stokes)
         problem.require_memory(planes * math.prod(problem.grid.shape) * _PIXEL_BYTES, f"CLEAN on {planes} planes")
-        self._settings = CleanSettings(gain, major_gain, threshold, auto_threshold, problem.accuracy, int(iterations))
+        self._settings = CleanSettings(
+            gain, major_gain, threshold, auto_threshold, problem.accuracy / 10, int(iterations)
+        )
         self._allowed = load_mask(mask, problem)
 
     def _start(self, keep: Any) -> None:
@@ -86,7 +104,9 @@ class Clean(Method):
         self._kept: list[list[Delayed]] | None = None
         if problem.stokes_bytes < problem.budget.memory / 3:
             self._kept = [keep(*blocks) for blocks in self._blocks()]
-        made = [dirty_tasks(problem, group, blocks) for group, blocks in zip(problem.groups, self._blocks(), strict=True)]
+        made = [
+            dirty_tasks(problem, group, blocks) for group, blocks in zip(problem.groups, self._blocks(), strict=True)
+        ]
         kept = iter(keep(*(part for tasks in made for part in vars(tasks).values())))
         self._made = [DirtyTasks(*(next(kept) for _ in vars(tasks))) for tasks in made]
         self._sums = [tasks.sums for tasks in self._made]
@@ -98,7 +118,7 @@ class Clean(Method):
         pairs = zip(self.problem.groups, self._divisors, strict=True)
         return self._kept or [stokes_blocks(self.problem, group, divisor) for group, divisor in pairs]
 
-    def _round(self, model: Delayed | None, residuals: Sequence[Delayed], state: Delayed) -> list[Delayed]:
+    def _round(self, model: Any, residuals: Sequence[Delayed], state: Delayed) -> list[Delayed]:
         """The next model, state and residuals."""
         images = {"residual": list(residuals), "psf": [tasks.psf for tasks in self._made], "sums": self._sums}
         model = task(_minor_cycles, model, images, self._mask, state, self._first, settings=self._settings)
@@ -122,7 +142,9 @@ class Clean(Method):
         with progress("cleaning") as report:
             while np.any(figures[:, 0] > _SLACK * _levels(figures, first, self._settings)):
                 if components >= self._settings.iterations or cycles == _MOST_MAJOR_CYCLES:
-                    problem = f"CLEAN stopped above its threshold, after {components} components in {cycles} major cycles"
+                    problem = (
+                        f"CLEAN stopped above its threshold, after {components} components in {cycles} major cycles"
+                    )
                     break
                 trial = persist(*self._round(model, residuals, state))
                 count, measured = compute(trial[0]["components"], trial[1])
@@ -131,9 +153,15 @@ class Clean(Method):
                     break
                 (model, state, *residuals), figures, components, cycles = trial, measured, count, cycles + 1
                 level = _levels(figures, first, self._settings)[0]
-                done = np.log(first[0, 0] / figures[0, 0]) / np.log(first[0, 0] / level) if figures[0, 0] > level > 0 else 1
+                done = (
+                    np.log(first[0, 0] / figures[0, 0]) / np.log(first[0, 0] / level)
+                    if figures[0, 0] > level > 0
+                    else 1
+                )
                 report(float(np.clip(done, 0, 1)), f"peak {figures[0, 0]:.3g} Jy/beam, threshold {level:.3g}")
-        log.info("CLEAN: %d components in %d major cycles; residual rms %.3g Jy/beam", components, cycles, figures[0, 1])
+        log.info(
+            "CLEAN: %d components in %d major cycles; residual rms %.3g Jy/beam", components, cycles, figures[0, 1]
+        )
         summary = {
             "components": components,
             "major_cycles": cycles,
@@ -143,7 +171,7 @@ class Clean(Method):
         }
         return Outcome(self._images(model, residuals), coverage, summary, [problem] if problem else [], islands)
 
-    def _images(self, model: Delayed | None, residuals: Sequence[Delayed]) -> Any:
+    def _images(self, model: Any, residuals: Sequence[Delayed]) -> Any:
         problem, groups = self.problem, self.problem.groups
         models = [
             task(np.zeros_like, residual) if model is None else model["cube"][group.channels]

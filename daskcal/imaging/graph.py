@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskcal.data.partition import Piece
 from daskcal.data.images import IMAGE_DIMS, PLANE_DIMS, UNITS
+from daskcal.data.partition import Piece
 from daskcal.imaging import weights
 from daskcal.imaging.beam import BEAM_PARAMETERS, fit_beams
 from daskcal.imaging.problem import Group, ImagingProblem
@@ -33,7 +33,9 @@ def _layout(problem: ImagingProblem, piece: Piece, channels: slice) -> Layout:
     )
 
 
-def _load_block(inputs: list[dict[str, Any]], divisor: Array | None, *, grid: PixelGrid, **constants: Any) -> StokesBlock:
+def _load_block(
+    inputs: list[dict[str, Any]], divisor: Array | None, *, grid: PixelGrid, **constants: Any
+) -> StokesBlock:
     block = load_stokes(inputs, limit=0.5 / grid.cell, **constants)
     return block if divisor is None else weights.reweighted(block, divisor, grid=grid)
 
@@ -58,13 +60,21 @@ def weight_divisor(problem: ImagingProblem, group: Group) -> Delayed | None:
     if problem.weighting == "natural":
         return None
     planes = (length(group.channels), len(problem.stokes))
-    parts = [task(weights.weight_density, block, planes=planes, grid=problem.grid) for block in stokes_blocks(problem, group)]
+    parts = [
+        task(weights.weight_density, block, planes=planes, grid=problem.grid) for block in stokes_blocks(problem, group)
+    ]
     robustness = problem.robustness if problem.weighting == "briggs" else None
     return task(weights.weight_divisor, tree_reduce(parts), robustness=robustness)
 
 
 def _grid_block(
-    block: StokesBlock, model: Array | None = None, *, planes: tuple[int, int], grid: PixelGrid, accuracy: float, psf: bool
+    block: StokesBlock,
+    model: Array | None = None,
+    *,
+    planes: tuple[int, int],
+    grid: PixelGrid,
+    accuracy: float,
+    psf: bool,
 ) -> Array:
     """The weighted sum of the data less the model's visibilities, or of ones for the PSF."""
     images = np.zeros((*planes, *grid.shape))
@@ -97,10 +107,19 @@ def _coverage(block: StokesBlock) -> Coverage:
 
 
 def image_of(
-    problem: ImagingProblem, group: Group, blocks: Sequence[Delayed], sums: Delayed, model: Delayed | None = None, psf: bool = False
+    problem: ImagingProblem,
+    group: Group,
+    blocks: Sequence[Delayed],
+    sums: Delayed,
+    model: Delayed | None = None,
+    psf: bool = False,
 ) -> Delayed:
     """The dirty image, the PSF, or the residual image of `model`, for the planes of a group."""
-    constants = {"planes": (length(group.channels), len(problem.stokes)), "grid": problem.grid, "accuracy": problem.accuracy}
+    constants = {
+        "planes": (length(group.channels), len(problem.stokes)),
+        "grid": problem.grid,
+        "accuracy": problem.accuracy,
+    }
     parts = [task(_grid_block, block, model, psf=psf, **constants) for block in blocks]
     return task(_normalise, tree_reduce(parts), sums, grid=problem.grid)
 
@@ -121,24 +140,36 @@ def dirty_tasks(problem: ImagingProblem, group: Group, blocks: Sequence[Delayed]
     sums = tree_reduce([task(_weight_sums, block, planes=planes) for block in blocks], fan_in=16)
     psf = image_of(problem, group, blocks, sums, psf=True)
     coverage = tree_reduce([task(_coverage, block) for block in blocks], fan_in=16)
-    return DirtyTasks(image_of(problem, group, blocks, sums), psf, sums, task(fit_beams, psf, cell=problem.grid.cell), coverage)
+    return DirtyTasks(
+        image_of(problem, group, blocks, sums), psf, sums, task(fit_beams, psf, cell=problem.grid.cell), coverage
+    )
 
 
-def by_channel(problem: ImagingProblem, groups: Sequence[Group], parts: Sequence[Delayed], tail: tuple[int, ...], dtype: Any) -> da.Array:
+def by_channel(
+    problem: ImagingProblem, groups: Sequence[Group], parts: Sequence[Delayed], tail: tuple[int, ...], dtype: Any
+) -> da.Array:
     shapes = [(length(group.channels), len(problem.stokes), *tail) for group in groups]
     return da.concatenate([as_array(part, shape, dtype) for part, shape in zip(parts, shapes, strict=True)])
 
 
-def image_variable(problem: ImagingProblem, groups: Sequence[Group], name: str, parts: Sequence[Delayed]) -> xr.Variable:
-    return xr.Variable(IMAGE_DIMS, by_channel(problem, groups, parts, problem.grid.shape, np.float32), {"units": UNITS[name]})
+def image_variable(
+    problem: ImagingProblem, groups: Sequence[Group], name: str, parts: Sequence[Delayed]
+) -> xr.Variable:
+    return xr.Variable(
+        IMAGE_DIMS, by_channel(problem, groups, parts, problem.grid.shape, np.float32), {"units": UNITS[name]}
+    )
 
 
 def dirty_dataset(problem: ImagingProblem, groups: Sequence[Group], made: Sequence[DirtyTasks]) -> xr.Dataset:
     beams = by_channel(problem, groups, [tasks.beams for tasks in made], (3,), float)
     sums = by_channel(problem, groups, [tasks.sums for tasks in made], (), float)
-    return problem.empty_dataset().assign_coords(beam_parameter=list(BEAM_PARAMETERS)).assign(
-        DIRTY=image_variable(problem, groups, "DIRTY", [tasks.dirty for tasks in made]),
-        PSF=image_variable(problem, groups, "PSF", [tasks.psf for tasks in made]),
-        BEAM=((*PLANE_DIMS, "beam_parameter"), beams, {"units": "rad"}),
-        SUM_WEIGHT=(PLANE_DIMS, sums, {"description": "zero marks a plane without data"}),
+    return (
+        problem.empty_dataset()
+        .assign_coords(beam_parameter=list(BEAM_PARAMETERS))
+        .assign(
+            DIRTY=image_variable(problem, groups, "DIRTY", [tasks.dirty for tasks in made]),
+            PSF=image_variable(problem, groups, "PSF", [tasks.psf for tasks in made]),
+            BEAM=((*PLANE_DIMS, "beam_parameter"), beams, {"units": "rad"}),
+            SUM_WEIGHT=(PLANE_DIMS, sums, {"description": "zero marks a plane without data"}),
+        )
     )

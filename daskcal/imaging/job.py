@@ -69,7 +69,12 @@ class Imaging:
         beam = np.nanmedian(beams.reshape(-1, 3), axis=0)
         log.info("beam: %s x %s at %.0f deg", format_angle(beam[0]), format_angle(beam[1]), math.degrees(beam[2]))
         described = {"major_arcsec": beam[0] * 3600, "minor_arcsec": beam[1] * 3600, "position_angle_deg": beam[2]}
-        return summary | {"beam": {k: math.degrees(v) for k, v in described.items()}} | outcome.summary | {"warnings": warnings}
+        return (
+            summary
+            | {"beam": {k: math.degrees(v) for k, v in described.items()}}
+            | outcome.summary
+            | {"warnings": warnings}
+        )
 
     def compute(self) -> xr.Dataset:
         """Run, and return the images in memory with the run's summary as an attribute. Nothing is written."""
@@ -93,10 +98,10 @@ class Imaging:
             images = open_image(store.url)
             for name, variable in images.data_vars.items():
                 if variable.dims == IMAGE_DIMS:
-                    folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, name))
+                    folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, str(name)))
             if outcome.catalogue:
                 sources = outcome.catalogue(images)
-                with new_variables(store, {"": dict(sources.data_vars.variables)}) as writes:
+                with new_variables(store, {"": {str(key): sources.variables[key] for key in sources}}) as writes:
                     compute(*writes)
                 folder.write(SOURCES, partial(write_sources, sources))
                 summary["sources"] = sources.sizes["source"]
@@ -159,7 +164,11 @@ def image(
     problem.require_memory(math.prod(grid.shape) * _PLANE_BYTES, "an image")
     foreign = {name for _, options in _METHODS.values() for name in options} - set(own)
     options = {name: value for name, value in given.items() if name not in foreign}
-    options |= {"size": f"{grid.width}x{grid.height}", "cell": cell or format_angle(grid.cell), "stokes": problem.stokes}
+    options |= {
+        "size": f"{grid.width}x{grid.height}",
+        "cell": cell or format_angle(grid.cell),
+        "stokes": problem.stokes,
+    }
     if "mask" in options and mask is not None and not np.isscalar(mask) and np.ndim(mask):
         options["mask"] = "an array"
     return Imaging(kind(problem, **{name: given[name] for name in own}), options)

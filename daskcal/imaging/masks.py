@@ -21,7 +21,9 @@ def _from_fits(location: Location, problem: ImagingProblem) -> Array:
     if wcs is None:
         return np.asarray(mask)
     ra, dec = sky_position(*np.meshgrid(problem.grid.l, problem.grid.m), problem.parts[0].field)
-    x, y = (np.rint(np.nan_to_num(p, nan=-1)).astype(int) for p in wcs.wcs_world2pix(np.degrees(ra), np.degrees(dec), 0))
+    x, y = (
+        np.rint(np.nan_to_num(p, nan=-1)).astype(int) for p in wcs.wcs_world2pix(np.degrees(ra), np.degrees(dec), 0)
+    )
     inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
     return np.asarray(inside & mask[y * inside, x * inside])
 

@@ -18,7 +18,6 @@ from daskcal.runtime.types import Array
 from daskcal.runtime.units import format_angle
 
 
-
 @dataclass(frozen=True)
 class Outcome:
     """The lazy end of a run. `coverage` is computed in the same pass as `images`."""
@@ -80,7 +79,9 @@ def describe_coverage(coverage: Coverage, sums: Array) -> tuple[dict[str, Any], 
         raise NoDataError(f"every baseline is too long for the cell; {advice}")
     warnings = []
     if coverage.beyond_grid:
-        warnings.append(f"{coverage.beyond_grid} samples are on baselines too long for the cell, and were left out; {advice}")
+        warnings.append(
+            f"{coverage.beyond_grid} samples are on baselines too long for the cell, and were left out; {advice}"
+        )
     if empty:
         warnings.append(f"channels {', '.join(map(str, empty))} have no usable data; their planes are zero")
     summary = {"samples": count_by_cause(coverage.counts), "beyond_grid": coverage.beyond_grid, "empty_channels": empty}

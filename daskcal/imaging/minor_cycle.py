@@ -20,7 +20,7 @@ class CleanSettings:
     major_gain: float
     threshold: float
     auto_threshold: float
-    floor: float  # relative to the dirty peak: the accuracy of the gridder
+    floor: float  # relative to the dirty peak: the size of the gridder's errors in an image
     iterations: int
 
 
@@ -48,7 +48,7 @@ def subtract_peaks(
     amplitude = np.zeros(channels, np.float32)
     y0, x0, lowest = 0, 0, np.inf
     for iteration in range(most + 1):
-        peak, at = 0.0, 0
+        peak, at = np.float32(0), 0
         for k in range(len(ys)):
             y, x, mean = ys[k] - y0 + height // 2, xs[k] - x0 + width // 2, np.float32(0)
             if 0 <= y < height and 0 <= x < width:
@@ -58,7 +58,7 @@ def subtract_peaks(
                 mean += shares[c] * values[k, c]
             if abs(mean) > peak:
                 peak, at = abs(mean), k
-        lowest = min(lowest, peak)
+        lowest = min(lowest, float(peak))
         if peak <= level or peak > _DIVERGING * lowest or iteration == most:
             return components, iteration
         y0, x0 = ys[at], xs[at]
@@ -68,7 +68,9 @@ def subtract_peaks(
     return components, most
 
 
-def minor_cycle(residual: Array, psf: Array, sums: Array, allowed: Array, gain: float, level: float, most: int) -> tuple[Array, int]:
+def minor_cycle(
+    residual: Array, psf: Array, sums: Array, allowed: Array, gain: float, level: float, most: int
+) -> tuple[Array, int]:
     """Components [channel, y, x] for one Stokes parameter, and their number."""
     brightness = np.where(allowed, np.abs(channel_mean(residual, sums)), 0).ravel()
     candidates = np.flatnonzero(brightness > level)

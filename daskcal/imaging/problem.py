@@ -88,7 +88,10 @@ class ImagingProblem:
         groups = []
         for channels in ranges:
             pieces = [piece for part in self.parts for piece in self._pieces(part, channels, min(target, _READ_TARGET))]
-            costs = [length(p.times) * p.part.shape[1] * length(p.channels) * len(self.stokes) * _STOKES_BYTES for p in pieces]
+            costs = [
+                length(p.times) * p.part.shape[1] * length(p.channels) * len(self.stokes) * _STOKES_BYTES
+                for p in pieces
+            ]
             groups.append(Group(channels, [pieces[block] for block in pack(costs, target)]))
         return groups
 
@@ -99,14 +102,18 @@ class ImagingProblem:
             return []
         times, baselines, _, correlations = part.shape
         span = slice(int(inside[0]), int(inside[-1]) + 1)
-        return [Piece(part, *region) for region in split_plane(slice(0, times), span, baselines * correlations * _READ_BYTES, target)]
+        return [
+            Piece(part, *region)
+            for region in split_plane(slice(0, times), span, baselines * correlations * _READ_BYTES, target)
+        ]
 
     def require_memory(self, needed: float, what: str) -> None:
         """Refuse at once a task that would need more than the whole budget."""
         if needed > self.budget.memory:
             raise OptionError(
                 f"{what} of {self.grid.width} x {self.grid.height} pixels needs {format_bytes(needed)}, and the memory "
-                f"budget is {format_bytes(self.budget.memory)}; give --memory {format_bytes(1.01 * needed)} or a smaller --size"
+                f"budget is {format_bytes(self.budget.memory)}; give --memory {format_bytes(1.01 * needed)} "
+                "or a smaller --size"
             )
 
     def empty_dataset(self) -> xr.Dataset:
@@ -165,7 +172,9 @@ def _sides(size: Any) -> tuple[int, int]:
     items = [str(side) for side in size] if isinstance(size, tuple | list) else re.split("[x,]", str(size).lower())
     sides = [int(item) if item.strip().isdecimal() else 0 for item in items]
     if len(sides) not in (1, 2) or any(side % 2 or not SMALLEST_SIDE <= side <= LARGEST_SIDE for side in sides):
-        raise OptionError(f"size is {size!r}; give an even number from {SMALLEST_SIDE} to {LARGEST_SIDE}, or WIDTHxHEIGHT")
+        raise OptionError(
+            f"size is {size!r}; give an even number from {SMALLEST_SIDE} to {LARGEST_SIDE}, or WIDTHxHEIGHT"
+        )
     return sides[0], sides[-1]
 
 
@@ -191,7 +200,9 @@ def pixel_grid(
     if all_sky:
         size = _side_for(2 + 2 * step, step)
     elif size is None:
-        diameters = [part.antennas.diameters[np.isin(part.antennas.names, antennas_present([part]))].max() for part in parts]
+        diameters = [
+            part.antennas.diameters[np.isin(part.antennas.names, antennas_present([part]))].max() for part in parts
+        ]
         beam = 1.2 * SPEED_OF_LIGHT / min(part.frequencies.min() for part in parts) / max(np.nanmax(diameters), 1.0)
         size = min(_side_for(min(beam, 1.0), step), _LARGEST_DEFAULT_SIDE)
     grid = PixelGrid(*_sides(size), step)

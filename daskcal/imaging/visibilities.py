@@ -59,7 +59,9 @@ class Coverage:
     longest: float = 0.0  # the largest |u| or |v| of any usable sample, in wavelengths
 
     def __add__(self, other: "Coverage") -> "Coverage":
-        return Coverage(self.counts + other.counts, self.beyond_grid + other.beyond_grid, max(self.longest, other.longest))
+        return Coverage(
+            self.counts + other.counts, self.beyond_grid + other.beyond_grid, max(self.longest, other.longest)
+        )
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,9 @@ def _merged(parts: Sequence[Rows]) -> list[Rows]:
     return merged
 
 
-def load_stokes(inputs: Sequence[dict[str, Any]], *, layouts: Sequence[Layout], stokes: str, limit: float) -> StokesBlock:
+def load_stokes(
+    inputs: Sequence[dict[str, Any]], *, layouts: Sequence[Layout], stokes: str, limit: float
+) -> StokesBlock:
     """Read pieces one after another. `limit` is the largest |u| or |v| that the pixel grid can hold."""
     planes: dict[Plane, list[Rows]] = defaultdict(list)
     coverage = Coverage(np.zeros(len(CAUSES), int))

@@ -18,6 +18,11 @@ def kernel(function: F) -> F:
     return cast(F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
 
 
-def plain(array: Any, dtype: DTypeLike = None) -> NDArray[Any]:
+def inlined(function: F) -> F:
+    """A scalar helper of kernels, pasted into its caller so that the loop around it can vectorise."""
+    return cast(F, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+def plain(array: Any, dtype: DTypeLike | None = None) -> NDArray[Any]:
     """`array` as contiguous and writeable, copied only if needed. Any other layout would compile a kernel anew."""
     return np.require(array, dtype, ["C", "W", "A"])

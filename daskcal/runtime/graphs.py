@@ -3,6 +3,7 @@
 import operator
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial, reduce
 from typing import Any
@@ -17,11 +18,11 @@ from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 from daskcal.runtime.progress import Report, progress
-from daskcal.runtime.resources import active_client
+from daskcal.runtime.resources import active_client, local_threads
 
 
-def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
-    """A lazy call. `inputs` may hold other tasks; `constants` reach the function untouched and unhashed."""
+def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
+    """A Delayed call. `inputs` may hold other tasks; `constants` reach the function untouched and unhashed."""
     label = function.__name__.strip("_")
     return delayed(partial(function, **constants), traverse=False)(*inputs, dask_key_name=f"{label}-{uuid.uuid4().hex}")
 
@@ -76,6 +77,10 @@ def _local_run(report: Report | None) -> Iterator[None]:
 
     with ExitStack() as stack:
         stack.enter_context(_thread_pools().limit(limits=1))  # BLAS threads would multiply with Dask's
+        if active_client() is None and dask.config.get("scheduler", None) is None:
+            # A pool of our own is joined on the way out, so no task still writes while a failed run is cleared away.
+            pool = stack.enter_context(ThreadPoolExecutor(local_threads()))
+            stack.enter_context(dask.config.set(pool=pool))
         if report is not None:
             stack.enter_context(Callback(posttask=after_task))
         yield
@@ -112,7 +117,7 @@ def compute_dataset(dataset: xr.Dataset, *others: Delayed, label: str | None = N
     return dataset.assign(loaded), *values[len(lazy) :]
 
 
-def persist(*parts: Delayed) -> list[Delayed]:
+def persist(*parts: Delayed) -> list[Any]:
     """Run one round and leave its results where they were made: on the workers, or in this process."""
     with _local_run(None):
         return list(dask.persist(*parts, optimize_graph=False))

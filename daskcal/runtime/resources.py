@@ -60,9 +60,13 @@ def _machine_memory() -> float:
     return memory
 
 
+def local_threads() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
 def current_budget() -> Budget:
     """What `resources` set; else half of the workers' limits, or of this machine."""
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    threads = local_threads()
     memory = _machine_memory() / 2
     if (client := active_client()) and (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
         threads = sum(worker["nthreads"] for worker in workers)

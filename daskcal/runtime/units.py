@@ -50,6 +50,16 @@ def quantity(value: Any, units: Mapping[str, float], option: str, example: str) 
     return parts[0] * units[parts[1]]
 
 
+def angle(value: Any, option: str, limit: float = math.inf) -> float:
+    """An angle of either sign in radians, within `limit` degrees of zero. A bare number is in degrees."""
+    number, unit = split_quantity(value) or (math.nan, "")
+    radians = number * RADIANS.get(unit or "deg", math.nan)
+    if not abs(radians) <= math.radians(limit):
+        within = f" within {limit:g} degrees of zero" if limit < math.inf else ""
+        raise OptionError(f"{option} is {value!r}; give an angle{within}, such as -30deg")
+    return radians
+
+
 def choice(value: str, allowed: Collection[str], option: str) -> str:
     if value not in allowed:
         raise OptionError(f"{option} is {value!r}; choose one of {', '.join(allowed)}")
@@ -76,5 +86,8 @@ def format_bytes(count: float) -> str:
 
 
 def format_angle(radians: float) -> str:
-    unit = next((unit for unit in ("deg", "arcmin", "arcsec") if radians >= RADIANS[unit] / 10), "mas")
+    unit = next(
+        (unit for unit, least in (("deg", 1), ("arcmin", 1), ("arcsec", 0.1)) if radians >= least * RADIANS[unit]),
+        "mas",
+    )
     return f"{radians / RADIANS[unit]:.4g}{unit}"

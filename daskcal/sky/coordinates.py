@@ -22,3 +22,12 @@ def sky_position(l: ArrayLike, m: ArrayLike, centre: Field) -> tuple[Array, Arra
     across = n * np.cos(centre.dec) - m * np.sin(centre.dec)
     dec = np.arctan2(m * np.cos(centre.dec) + n * np.sin(centre.dec), np.hypot(l, across))
     return (centre.ra + np.arctan2(l, across)) % (2 * np.pi), dec
+
+
+def unit_vectors(ra: Array, dec: Array) -> Array:
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
+def centroid(ra: Array, dec: Array, weights: Array) -> tuple[float, float]:
+    x, y, z = (weights if weights.any() else np.ones(len(ra))) @ unit_vectors(ra, dec)
+    return float(np.arctan2(y, x) % (2 * np.pi)), float(np.arctan2(z, np.hypot(x, y)))

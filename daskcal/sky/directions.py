@@ -13,6 +13,9 @@ from daskcal.data.sources import Deferred, load
 from daskcal.errors import OptionError
 from daskcal.runtime.types import Array
 from daskcal.sky import coherency
+from daskcal.sky.components import Components
+from daskcal.sky.coordinates import centroid
+from daskcal.sky.dft import component_visibilities
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,17 @@ class PointDirection(Direction):
 
     def visibilities(self, stored: Any, uvw: Array, sampling: Sampling) -> Array:
         return np.ones((*uvw.shape[:2], len(sampling.frequencies), 1), np.complex64)
+
+
+class ComponentDirection(Direction):
+    """Points and Gaussians, predicted inside the task that needs them."""
+
+    def __init__(self, name: str, sky: Components) -> None:
+        super().__init__(name, *centroid(sky.ra, sky.dec, np.abs(sky.stokes[:, 0])))
+        self.sky = sky
+
+    def visibilities(self, stored: Any, uvw: Array, sampling: Sampling) -> Array:
+        return component_visibilities(self.sky, uvw, sampling.frequencies, sampling.field, sampling.circular)
 
 
 def resolve_directions(model: Any, parts: Sequence[Partition]) -> list[Direction]:

@@ -15,7 +15,7 @@ from daskcal.runtime.types import Array
 
 # ducc0 refuses single precision at or below this accuracy.
 _SINGLE_PRECISION_LIMIT = 1e-5
-DEFAULT_ACCURACY = 2e-5
+DEFAULT_ACCURACY = 1e-4
 SMALLEST_SIDE = 32
 
 
@@ -69,7 +69,9 @@ def degrid(image: Array, uvw: Array, frequencies: Array, grid: PixelGrid, accura
     """The visibilities [row, channel] of a real image, for `uvw[row, 3]` in metres."""
     real, _ = _precision(accuracy)
     order = np.argsort(frequencies)  # ducc0 needs them to ascend
-    values = wgridder.dirty2vis(dirty=np.ascontiguousarray(image, real), **_arguments(uvw, frequencies[order], grid, accuracy))
+    values = wgridder.dirty2vis(
+        dirty=np.ascontiguousarray(image, real), **_arguments(uvw, frequencies[order], grid, accuracy)
+    )
     return np.asarray(values if np.all(np.diff(order) == 1) else values[:, np.argsort(order)])
 
 

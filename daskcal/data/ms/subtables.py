@@ -81,7 +81,9 @@ class Subtables:
         with open_table(self._locate("FIELD") or self.path) as table:
             info = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
             frames = table.getcol(info["VarRefCol"]) if "VarRefCol" in info else [info.get("Ref", "J2000")] * len(rows)
-        labels = codes.DIRECTION_CODES | dict(zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=True))
+        labels = codes.DIRECTION_CODES | dict(
+            zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=True)
+        )
         fields = []
         for name, row, frame in zip(unique_names([row.get("NAME", "") for row in rows]), rows, frames, strict=True):
             ra, dec = np.ravel(row.get("PHASE_DIR", (np.nan, np.nan)))[:2]

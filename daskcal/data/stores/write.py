@@ -99,7 +99,9 @@ def _write_skeleton(dataset: xr.Dataset, location: Location, path: str) -> None:
     skeleton = dataset.drop_vars(list(dataset.data_vars)).drop_encoding().compute()
     skeleton.attrs = jsonable(dataset.attrs)
     # zarr 3 specifies variable-length strings only.
-    strings = {k: (v.dims, v.to_numpy().astype(object), v.attrs) for k, v in skeleton.coords.items() if v.dtype.kind == "U"}
+    strings = {
+        k: (v.dims, v.to_numpy().astype(object), v.attrs) for k, v in skeleton.coords.items() if v.dtype.kind == "U"
+    }
     skeleton = skeleton.assign_coords(strings)
     for variable in skeleton.variables.values():
         variable.attrs = jsonable(variable.attrs)

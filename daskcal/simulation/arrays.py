@@ -1,0 +1,78 @@
+"""Antenna layouts, and the tracks that they make as the Earth turns."""
+
+import numpy as np
+
+from daskcal.data.schema import Antennas, Field
+from daskcal.runtime.types import Array
+from daskcal.sky.dft import EARTH_ROTATION
+
+# Latitude in degrees, radius in metres, dish diameter in metres, and the usual number of antennas.
+BUILT_IN = {"spiral": (-30.0, 4e3, 13.5, 32), "y": (34.0, 18e3, 25.0, 27), "disc": (53.0, 40.0, 1.5, 48)}
+
+# 2000-01-01 12:00 UTC, when precession is nil, and the sidereal angle of Greenwich then.
+_EPOCH, _EPOCH_SIDEREAL_ANGLE = 946728000.0, np.radians(280.46061837)
+_EQUATORIAL_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999e-3
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+
+
+def local_axes(longitude: float, latitude: float) -> Array:
+    """Rows of east, north and up, in ITRF."""
+    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    return np.array([east, np.cross(up, east), up])
+
+
+def geocentric(longitude: float, latitude: float, height: float = 0.0) -> Array:
+    """The ITRF position of a place on the WGS84 ellipsoid."""
+    radius = _EQUATORIAL_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
+    return np.asarray(
+        local_axes(longitude, latitude)[2] * (radius * np.array([1, 1, 1 - _ECCENTRICITY_SQUARED]) + height)
+    )
+
+
+def site_of(positions: Array) -> tuple[float, float]:
+    """The longitude and latitude of the array's centre."""
+    x, y, z = positions.mean(axis=0)
+    return float(np.arctan2(y, x)), float(np.arctan2(z, (1 - _ECCENTRICITY_SQUARED) * np.hypot(x, y)))
+
+
+def antennas_at(positions: Array, names: list[str], diameters: Array, telescope: str) -> Antennas:
+    count = len(names)
+    return Antennas(
+        names, positions, diameters, ["ALT-AZ"] * count, names, np.tile([0, np.pi / 2], (count, 1)), telescope
+    )
+
+
+def built_in_array(kind: str, count: int | None, radius: float | None) -> Antennas:
+    """`spiral` is dense in the middle, `y` has three arms, and `disc` is evenly filled, as a station is."""
+    latitude, usual_radius, diameter, usual_count = BUILT_IN[kind]
+    count = count or usual_count
+    k = np.arange(count)
+    jitter = np.random.default_rng(count).uniform(-1, 1, count)  # breaks redundancy, the same way every time
+    if kind == "y":
+        distance, bearing = ((k // 3 + 1) / -(-count // 3)) ** 1.7, 2 * np.pi * (k % 3) / 3 + 0.1
+    else:
+        distance, bearing = ((k + 1) / count) ** (0.5 if kind == "disc" else 1.6), _GOLDEN_ANGLE * k + 0.3 * jitter
+    offsets = (radius or usual_radius) * distance[:, None] * np.stack([np.sin(bearing), np.cos(bearing)], axis=-1)
+    site = 0.0, np.radians(latitude)
+    positions = geocentric(*site) + offsets @ local_axes(*site)[:2]
+    return antennas_at(positions, [f"a{number:03}" for number in k], np.full(count, diameter), f"simulated {kind}")
+
+
+def transit_time(positions: Array, ra: float) -> float:
+    """Unix seconds at which `ra` crosses the array's meridian."""
+    return _EPOCH + round((ra - site_of(positions)[0] - _EPOCH_SIDEREAL_ANGLE) % (2 * np.pi) / EARTH_ROTATION)
+
+
+def pointing_axes(times: Array, ra: Array | float, dec: Array | float) -> Array:
+    """The u, v and w axes in ITRF, over (time, ..., axis, 3), for directions of any shape."""
+    turned = _EPOCH_SIDEREAL_ANGLE + EARTH_ROTATION * (times - _EPOCH)
+    longitude, dec = np.broadcast_arrays(ra - turned.reshape(-1, *[1] * np.ndim(ra)), dec)
+    w = np.stack([np.cos(dec) * np.cos(longitude), np.cos(dec) * np.sin(longitude), np.sin(dec)], axis=-1)
+    u = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=-1)
+    return np.stack([u, np.cross(w, u), w], axis=-2)
+
+
+def baseline_uvw(positions: Array, first: Array, second: Array, times: Array, field: Field) -> Array:
+    """Over (time, baseline, 3): the second antenna less the first, as Measurement Sets hold it."""
+    return np.asarray((positions[second] - positions[first]) @ pointing_axes(times, field.ra, field.dec).swapaxes(1, 2))

@@ -1,0 +1,131 @@
+"""Simulated visibilities as a Dask graph over chunks of time and frequency."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskcal.calibration.block import Block
+from daskcal.calibration.residual import subtract
+from daskcal.calibration.tiles import cells
+from daskcal.data.schema import CORRELATION_SLOTS, Antennas, Field, Window, feeds_of
+from daskcal.runtime.chunks import length, split
+from daskcal.runtime.graphs import as_array, mosaic, task
+from daskcal.runtime.resources import Budget
+from daskcal.runtime.types import Array
+from daskcal.simulation.arrays import baseline_uvw
+from daskcal.simulation.gain_errors import GainErrors, complex_normal
+from daskcal.sky import coherency
+from daskcal.sky.directions import Direction, Sampling
+
+_NOISE_STREAM, _FLAG_STREAM = 2, 3
+# Random numbers are drawn per time and per this many channels, which keeps them the same for any memory budget.
+_CHANNEL_BLOCK = 64
+_DIRECTION_BATCH = 8
+_SAMPLE_BYTES = 80
+
+
+@dataclass(frozen=True)
+class Observation:
+    antennas: Antennas
+    first: Array
+    second: Array
+    times: Array
+    integration: float
+    field: Field
+    window: Window
+    correlations: Sequence[str]
+    directions: Sequence[Direction]
+    errors: GainErrors | None
+    time_index: Array  # the gains' interval at each time
+    frequency_index: Array
+    noise: float
+    flagged: float
+    seed: int
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return len(self.times), len(self.first), len(self.window.frequencies), len(self.correlations)
+
+    def uvw(self, times: slice) -> Array:
+        return baseline_uvw(self.antennas.positions, self.first, self.second, self.times[times], self.field)
+
+    def sampling(self, times: slice, channels: slice) -> Sampling:
+        slots = np.array([CORRELATION_SLOTS[name] for name in self.correlations])
+        frequencies, widths = self.window.frequencies[channels], self.window.widths[channels]
+        circular = feeds_of(self.correlations) == "RL"
+        return Sampling(self.times[times], self.integration, frequencies, widths, slots, circular, self.field)
+
+    def generators(self, stream: int, times: slice, channels: slice) -> list[np.random.Generator]:
+        return [np.random.default_rng([self.seed, stream, t, channels.start]) for t in range(times.start, times.stop)]
+
+
+def _sky(observation: Observation, errors: GainErrors | None, times: slice, channels: slice) -> Array:
+    uvw, sampling = observation.uvw(times), observation.sampling(times, channels)
+    total = np.zeros((*uvw.shape[:2], length(channels), len(sampling.slots)), np.complex64)
+    unused = np.zeros(total.shape, np.float32)
+    rows, row_index = np.unique(observation.time_index[times], return_inverse=True)
+    columns, column_index = np.unique(observation.frequency_index[channels], return_inverse=True)
+    where = observation.first, observation.second, cells(row_index, column_index, len(columns))
+    for batch in split(slice(0, len(observation.directions)), _DIRECTION_BATCH):
+        model = coherency.stack(
+            [direction.visibilities(None, uvw, sampling) for direction in observation.directions[batch]]
+        )
+        if errors is None:
+            total -= coherency.expand(model.sum(axis=0), sampling.slots)
+        else:
+            gains = errors.at(rows, columns, batch).reshape(len(rows) * len(columns), -1, length(batch), 2, 2)
+            total, _ = subtract(
+                Block(total, unused, model, sampling.slots, *where), gains, np.zeros(gains.shape[:-1], bool)
+            )
+    return -total
+
+
+def _visibility(*, observation: Observation, times: slice, channels: slice) -> Array:
+    data = _sky(observation, observation.errors, times, channels)
+    if observation.noise:
+        for row, rng in zip(data, observation.generators(_NOISE_STREAM, times, channels), strict=True):
+            row += observation.noise * complex_normal(rng, row.shape)
+    return data
+
+
+def _model(*, observation: Observation, times: slice, channels: slice) -> Array:
+    return _sky(observation, None, times, channels)
+
+
+def _flag(*, observation: Observation, times: slice, channels: slice) -> Array:
+    shape = (len(observation.first), length(channels), 1)
+    flags = [rng.random(shape) < observation.flagged for rng in observation.generators(_FLAG_STREAM, times, channels)]
+    return np.repeat(flags, len(observation.correlations), axis=-1)
+
+
+def _uvw(*, observation: Observation, times: slice) -> Array:
+    return observation.uvw(times)
+
+
+def simulated_variables(observation: Observation, with_model: bool, budget: Budget) -> dict[str, da.Array]:
+    count, baselines, channels, correlations = observation.shape
+    bands = [slice(start, min(start + _CHANNEL_BLOCK, channels)) for start in range(0, channels, _CHANNEL_BLOCK)]
+    row_bytes = baselines * length(bands[0]) * correlations * _SAMPLE_BYTES
+    stretches = split(slice(0, count), budget.task_target(math.prod(observation.shape) * _SAMPLE_BYTES) / row_bytes)
+
+    def lazy(function: Any, dtype: type) -> da.Array:
+        def block(times: slice, band: slice) -> da.Array:
+            made = task(function, observation=observation, times=times, channels=band)
+            return as_array(made, (length(times), baselines, length(band), correlations), dtype)
+
+        return mosaic([[block(times, band) for band in bands] for times in stretches], axes=(0, 2))
+
+    uvw = [as_array(task(_uvw, observation=observation, times=t), (length(t), baselines, 3), float) for t in stretches]
+    data = lazy(_visibility, np.complex64)
+    return {
+        "VISIBILITY": data,
+        "WEIGHT": da.full(
+            data.shape, observation.noise**-2 if observation.noise else 1, dtype=np.float32, chunks=data.chunks
+        ),
+        "FLAG": lazy(_flag, bool),
+        "UVW": da.concatenate(uvw),
+    } | ({"MODEL_DATA": lazy(_model, np.complex64)} if with_model else {})

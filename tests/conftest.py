@@ -1,0 +1,109 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import time
+from pathlib import Path
+
+import dask
+import pytest
+from hypothesis import settings
+
+from tests.support.yardstick import Yardstick
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+def need(present, reason):
+    if not present:
+        (pytest.fail if os.environ.get("DASKCAL_NO_SKIPS") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("DASKCAL_SHARED", Path(__file__).parents[2] / "shared")).resolve()
+    need((folder / "data").is_dir(), "the shared data are absent; set DASKCAL_SHARED to their folder")
+    return folder
+
+
+@pytest.fixture
+def real_ms(shared, tmp_path):
+    """Unpacks a real Measurement Set by name."""
+
+    def unpack(name):
+        with tarfile.open(shared / "data" / "ms" / f"{name}.ms.tgz") as archive:
+            archive.extractall(tmp_path, filter="data")
+        return tmp_path / f"{name}.ms"
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def yardstick(shared):
+    return Yardstick(shared / "yardstick")
+
+
+@pytest.fixture(scope="session")
+def dp3(yardstick):
+    need(yardstick.dp3.exists(), "DP3 is absent; run the yardstick's peers.sh install")
+    return lambda *options: subprocess.run([yardstick.dp3, "numthreads=1", *options], check=True, capture_output=True)
+
+
+@pytest.fixture(scope="session")
+def wsclean():
+    need(shutil.which("wsclean"), "WSClean is absent; run the yardstick's peers.sh install")
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    return lambda *options: subprocess.run(
+        ["wsclean", "-j", "1", *map(str, options)], check=True, capture_output=True, env=environment
+    )
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which any Dask computation fails."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("a graph was computed")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def scheduler(tmp_path_factory):
+    """The address of a real `dask scheduler` with two `dask worker` processes, all on loopback."""
+    from distributed import Client
+
+    folder = tmp_path_factory.mktemp("cluster")
+    contact = folder / "scheduler.json"
+    common = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        contact,
+    ]
+    worker = ["worker", *common, "--nthreads", "1", "--no-nanny", "--memory-limit", "2GB", "--local-directory", folder]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    with (folder / "log").open("w") as log:
+        processes = [
+            subprocess.Popen([sys.executable, "-m", "dask", *command], stdout=log, stderr=log, env=environment)
+            for command in (["scheduler", *common, "--port", "0"], worker, worker)
+        ]
+    try:
+        deadline = time.monotonic() + 120
+        while not (contact.exists() and contact.read_text().endswith("}")):
+            assert time.monotonic() < deadline, (folder / "log").read_text()
+            time.sleep(0.2)
+        address = json.loads(contact.read_text())["address"]
+        with Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
