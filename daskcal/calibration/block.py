@@ -10,14 +10,12 @@ from daskcal.runtime.types import Array
 
 
 @kernel
-def _equal_along_rows(values: Array) -> bool:
+def _constant_in_groups(values: Array, group: int) -> bool:
+    """Whether each run of `group` values, a power of two, holds one value."""
     differing = 0
-    for row in range(values.shape[0]):
-        for column in range(1, values.shape[1]):
-            differing += values[row, column] != values[row, 0]
-        if differing:
-            return False
-    return True
+    for k in range(len(values) - 1):
+        differing += (values[k] != values[k + 1]) & ((k + 1) & (group - 1) != 0)
+    return differing == 0
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Block:
     def weight_sets(self) -> int:
         """1 if one set of weights serves every element that the model can reach, else 4."""
         complete = len(self.slots) == 4 or (sorted(self.slots) == [0, 3] and self.model.shape[-1] <= 2)
-        return 1 if complete and _equal_along_rows(self.weight.reshape(-1, len(self.slots))) else 4
+        return 1 if complete and _constant_in_groups(self.weight.ravel(), len(self.slots)) else 4
 
     def within(self, intervals: slice) -> "Block":
         """The same arrays, with only the cells of these intervals, numbered from zero."""

@@ -1,5 +1,6 @@
 """The list of commands, and how they end."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -45,4 +46,6 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     tune_process()
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # spares the interpreter a last sweep over every imported object
+    sys.exit(status)

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import logging
 import os
 import sys
@@ -13,6 +14,7 @@ def tune_process() -> None:
     """Call before NumPy loads."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # Dask's threads are the parallelism
+    gc.set_threshold(200_000, 20, 20)  # collections during the imports would take a third of the start-up
     # glibc returns each large array to the system when it is freed. Faulting its pages in again for the next chunk
     # takes several times longer than reading the chunk, so keep them in one heap.
     with contextlib.suppress(OSError, AttributeError):

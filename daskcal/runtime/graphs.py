@@ -80,7 +80,7 @@ def _local_run(report: Report | None) -> Iterator[None]:
         if active_client() is None and dask.config.get("scheduler", None) is None:
             # A pool of our own is joined on the way out, so no task still writes while a failed run is cleared away.
             pool = stack.enter_context(ThreadPoolExecutor(local_threads()))
-            stack.enter_context(dask.config.set(pool=pool))
+            stack.enter_context(dask.config.set(pool=pool, scheduler="threads"))
         if report is not None:
             stack.enter_context(Callback(posttask=after_task))
         yield

@@ -36,11 +36,27 @@ def _extract_unpolarised(model: Array, first: int, last: int, out: Array) -> boo
     return True
 
 
+@kernel
+def _extract_in_usual_order(bits: Array, out: Array) -> bool:
+    """As `_extract_unpolarised`, for four correlations in the usual order, comparing each as one 64-bit word."""
+    magnitudes, differing = np.uint64(0x7FFFFFFF7FFFFFFF), np.uint64(0)
+    for sample in range(len(out)):
+        out[sample] = bits[4 * sample]
+        differing |= (bits[4 * sample] ^ bits[4 * sample + 3]) | (
+            (bits[4 * sample + 1] | bits[4 * sample + 2]) & magnitudes
+        )
+    return bool(differing == 0)
+
+
 def compact(model: Array, slots: Array) -> Array:
     """`model[..., correlation]`, whose correlations sit at `slots`, in as few terms as it allows."""
     model = plain(model, np.complex64)
     hands = np.flatnonzero(slots % 3 == 0)
     single = np.empty((*model.shape[:-1], 1), np.complex64)
+    if slots.tolist() == [0, 1, 2, 3] and _extract_in_usual_order(
+        *(a.ravel().view(np.uint64) for a in (model, single))
+    ):
+        return single
     if _extract_unpolarised(model.reshape(-1, len(slots)), hands[0], hands[-1], single.reshape(-1)):
         return single
     full = np.zeros((*model.shape[:-1], 4), np.complex64)

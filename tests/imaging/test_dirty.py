@@ -157,7 +157,7 @@ def test_the_dirty_image_matches_wsclean_and_has_sources_where_they_belong(yards
     options = {"method": "dirty", "data": "MODEL_DATA", "size": 2048, "cell": "2arcsec"}
     daskcal.image(path, **options).write(tmp_path / "ours")
     grid = ["-size", 2048, 2048, "-scale", "2asec", "-weight", "natural", "-use-wgridder"]
-    grid += ["-wgridder-accuracy", 1e-6]  # at its default, the outermost pixels are off by up to 1% of the peak
+    grid += ["-no-small-inversion"]  # its resampling from a smaller grid rings at the edges
     wsclean("-name", tmp_path / "theirs", "-data-column", "MODEL_DATA", "-no-reorder", *grid, path)
     (ours, header), theirs = (
         fits.getdata(tmp_path / "ours" / "dirty.fits", header=True),
