@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from daskcal.runtime.compiled import kernel
+from daskcal.runtime.compiled import helper
 from daskcal.runtime.types import Array
 
 JONES_TYPES = ("scalar", "diag", "full")
 SCALAR, DIAGONAL, FULL = range(3)
 
+# FREE[jones][k] is the flattened gain that free parameter k multiplies.
+FREE = (np.array([[1.0, 0, 0, 1]]), np.eye(4)[::3], np.eye(4))
+
 # An unknown is left alone where the others explain all but this share of its curvature.
 _DEPENDENT = 1e-11
 
 
-@kernel
+@helper
 def _factorise(matrix: Array, size: int) -> None:
     """Cholesky in place. The diagonal gets reciprocals, and zero for an unknown that the data do not fix."""
     for k in range(size):
@@ -28,7 +31,7 @@ def _factorise(matrix: Array, size: int) -> None:
             matrix[row, k] = complex(value.real * scale, value.imag * scale)
 
 
-@kernel
+@helper
 def _substitute(factor: Array, x: Array, size: int) -> None:
     for k in range(size):
         value = x[k]
@@ -42,7 +45,7 @@ def _substitute(factor: Array, x: Array, size: int) -> None:
         x[k] = value * factor[k, k]
 
 
-@kernel
+@helper
 def constrained_step(
     hessian: Array, gradient: Array, first: int, last: int, jones: int, shared: bool, work: Array, step: Array
 ) -> None:

@@ -12,7 +12,8 @@ from dask.delayed import Delayed
 
 from daskcal.calibration import tasks
 from daskcal.calibration.intervals import Axis
-from daskcal.calibration.solve import SolverSettings, solve_moments
+from daskcal.calibration.solve import solve_sums
+from daskcal.calibration.solvers import SolverSettings
 from daskcal.calibration.tasks import Layout, Outputs
 from daskcal.calibration.tiles import Tile, cells
 from daskcal.data.partition import Partition, Piece
@@ -113,7 +114,7 @@ def with_solution(problem: Problem, tile: Tile, solution: Delayed) -> TileTasks:
 def tile_tasks(problem: Problem, tile: Tile) -> TileTasks:
     if tile.fits:
         return _in_one_task(problem, tile)
-    return with_solution(problem, tile, task(solve_moments, tile_moments(problem, tile), settings=problem.settings))
+    return with_solution(problem, tile, task(solve_sums, tile_moments(problem, tile), settings=problem.settings))
 
 
 def _join(blocks: Sequence[tuple[Piece, da.Array]]) -> da.Array:

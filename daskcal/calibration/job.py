@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from daskcal.calibration import intervals, results
 from daskcal.calibration.constraints import JONES_TYPES
 from daskcal.calibration.graph import Problem, assemble_outputs, sample_bytes, tile_tasks
-from daskcal.calibration.solve import SolverSettings
+from daskcal.calibration.solvers import SolverSettings
 from daskcal.calibration.tasks import Outputs
 from daskcal.calibration.tiles import plan_tiles
 from daskcal.data import opening

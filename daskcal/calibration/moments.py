@@ -10,11 +10,12 @@ apart. An antenna's equations are then dot products along contiguous rows.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from daskcal.calibration.block import Block
-from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.types import Array
 from daskcal.sky.coherency import widening
 
@@ -49,6 +50,18 @@ class Moments:
     def directions(self) -> int:
         return int(self.cross.shape[3]) // self.terms
 
+    @property
+    def weight_sets(self) -> int:
+        return int(self.gram.shape[2])
+
+    def model_sums(self) -> Array:
+        """Each direction's own block of `gram` on the parallel hands: (interval, antenna, direction, term, term)."""
+        sums = self.gram[:, :, ::3].sum(axis=-1).mean(axis=2) @ [1, 1j]
+        return np.einsum("ipdadb->ipdab", sums.reshape(*sums.shape[:2], *(self.directions, self.terms) * 2))
+
+    def select(self, intervals: Any) -> "Moments":
+        return Moments(self.gram[intervals], self.cross[intervals], self.power[intervals], self.count[intervals], self.terms)
+
     def widened(self, terms: int) -> "Moments":
         if terms == self.terms:
             return self
@@ -62,7 +75,7 @@ class Moments:
         return Moments(a.gram + b.gram, a.cross + b.cross, a.power + b.power, a.count + b.count, a.terms)
 
 
-@kernel
+@helper
 def _add_products(model: Array, data: Array, weight: Array, size: int, slots: Array, sums: tuple[Array, ...]) -> None:
     """Add the first `size` gathered samples to one baseline's sums."""
     gram, cross, power, count = sums
@@ -87,13 +100,13 @@ def _add_products(model: Array, data: Array, weight: Array, size: int, slots: Ar
                 gram[slot % len(gram), a, b] += complex(re, im)
 
 
-@kernel
+@helper
 def transposed(index: int, terms: int) -> int:
     """Where a feature or a correlation goes when its 2 x 2 matrix is transposed."""
     return index + (index % 4 == 1) - (index % 4 == 2) if terms == 4 else index
 
 
-@kernel
+@helper
 def _scatter(sums: tuple[Array, ...], i: int, p: int, q: int, terms: int, out: tuple[Array, ...]) -> None:
     """Move one baseline's sums to (p, q), and those of its Hermitian transpose to (q, p)."""
     gram, cross, power, count = sums

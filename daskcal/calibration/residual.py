@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskcal.calibration.block import Block
-from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.types import Array
 from daskcal.sky.coherency import BASES
 
@@ -15,7 +15,7 @@ FIT_SUMS = ("weighted_residual", "samples", "residual_power", "data_power")
 _GATHER = 256
 
 
-@kernel
+@helper
 def _coefficients(gains: Array, flags: Array, n: int, p: int, q: int, slots: Array, basis: Array, out: Array) -> None:
     """What multiplies each feature in each correlation, with NaN for a flagged gain."""
     terms = len(basis)
@@ -31,7 +31,7 @@ def _coefficients(gains: Array, flags: Array, n: int, p: int, q: int, slots: Arr
                 out[c, d * terms + k] = value
 
 
-@kernel
+@helper
 def _predict(model: Array, at: Array, size: int, factors: Array, rows: Array, predicted: Array) -> None:
     """`predicted[correlation, 2, :size]` for the samples `at` of `model[direction, sample, term]`."""
     terms = model.shape[2]
@@ -57,7 +57,7 @@ def _predict(model: Array, at: Array, size: int, factors: Array, rows: Array, pr
                     predicted[c, 1, s] += re * rows[feature, 1, s] + im * rows[feature, 0, s]
 
 
-@kernel
+@helper
 def _add_sums(
     data: Array, left: Array, weight: Array, parallel: Array, start: int, size: int, sums: Array, n: int
 ) -> None:
@@ -69,7 +69,7 @@ def _add_sums(
         squared = np.float64(left[two * k]) ** 2 + np.float64(left[two * k + one]) ** 2
         power = np.float64(data[two * k]) ** 2 + np.float64(data[two * k + one]) ** 2
         usable = (weight[k] > 0) & (squared < np.inf)
-        squared, power = squared if usable else 0.0, power if usable else 0.0
+        squared, power = (squared, power) if usable else (np.float64(0), np.float64(0))
         chi_squared += weight[k] * squared
         count += usable
         residual_power += parallel[offset] * squared

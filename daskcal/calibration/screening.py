@@ -6,6 +6,7 @@ import numpy as np
 
 from daskcal.calibration.constraints import FULL, SCALAR
 from daskcal.calibration.moments import Moments
+from daskcal.calibration.stack import Stack
 from daskcal.runtime.types import Array
 from daskcal.sky.coherency import BASES
 
@@ -24,16 +25,19 @@ class Coverage:
     model: Array  # sum w conj(vec M) vec M^T on the parallel hands' weights: (interval, antenna, direction, 4, 4)
 
     @staticmethod
-    def of(moments: Moments) -> "Coverage":
-        sums = moments.gram[:, :, ::3].sum(axis=-1).mean(axis=2)
-        blocks = (sums[..., 0] + 1j * sums[..., 1]).reshape(*sums.shape[:2], *(moments.directions, moments.terms) * 2)
-        basis = BASES[moments.terms]
-        return Coverage(moments.count, moments.power, basis.T @ np.einsum("ipdadb->ipdab", blocks) @ basis)
+    def of(sums: Moments | Stack) -> "Coverage":
+        basis = BASES[sums.terms]
+        return Coverage(sums.count, sums.power, basis.T @ sums.model_sums() @ basis)
 
     @property
     def model_power(self) -> Array:
         """Over (interval, antenna, direction)."""
         return np.einsum("...aa", self.model).real
+
+    @property
+    def brightest_first(self) -> Array:
+        """The directions of each interval."""
+        return np.argsort(-self.model_power.sum(axis=1), axis=1, kind="stable")
 
 
 def solvable(coverage: Coverage, jones: int, min_baselines: int, excluded: Array) -> Array:

@@ -10,7 +10,8 @@ from daskcal.calibration.block import Block
 from daskcal.calibration.correct import correct
 from daskcal.calibration.moments import Moments, moments_of
 from daskcal.calibration.residual import FIT_SUMS, subtract
-from daskcal.calibration.solve import Solution, SolverSettings, solve_blocks
+from daskcal.calibration.solve import Solution, solve_blocks
+from daskcal.calibration.solvers import SolverSettings
 from daskcal.data.schema import flag_name, weight_name
 from daskcal.data.selection import UvRange
 from daskcal.data.sources import load

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskcal.data.selection import UvRange
 from daskcal.data.sources import load
-from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.types import Array
 
 # A sample is counted under the first cause that applies.
@@ -24,7 +24,7 @@ _PHRASES = {
 }
 
 
-@kernel
+@helper
 def _mask_run(parts: Array, weight: Array, flag: Array, out: Array, start: int, stop: int, counts: Array) -> None:
     """The flat samples start:stop. `parts` holds the data's real and imaginary parts in turn."""
     flagged = bad_weight = usable = 0

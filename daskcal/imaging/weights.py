@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskcal.imaging.visibilities import Rows, StokesBlock
-from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.types import Array
 from daskcal.runtime.units import SPEED_OF_LIGHT
 from daskcal.sky.gridding import PixelGrid
@@ -13,7 +13,7 @@ from daskcal.sky.gridding import PixelGrid
 WEIGHTINGS = ("natural", "uniform", "briggs")
 
 
-@kernel
+@helper
 def _cell(u: float, v: float, height: int, width: int) -> tuple[int, int]:
     """The grid wraps, as the spectrum of a pixel grid does."""
     return int(np.rint(v * height)) % height, int(np.rint(u * width)) % width

@@ -1,26 +1,45 @@
 """The one way in which kernels are compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import overload, register_jitable
 from numpy.typing import DTypeLike, NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reassociation lets sums vectorise. The flags that assume finite values stay off: kernels test for NaN.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 
 
 def kernel(function: F) -> F:
     """Compile with numba: cached on disk, single-threaded, and without the GIL, so that Dask's threads scale."""
-    return cast(F, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+    return cast(F, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def helper(function: F) -> F:
+    """A function that only kernels call. It compiles faster than a kernel, and once whatever constants it is given."""
+    return cast(F, register_jitable(**_OPTIONS)(function))
+
+
+def by_first_argument(variants: Mapping[type, F]) -> F:
+    """A helper that is one of `variants`, by the NamedTuple class of its first argument. Only that one is compiled."""
+
+    def choose(first: Any, *others: Any) -> Any:
+        return variants[type(first)](first, *others)
+
+    overload(choose, jit_options=_OPTIONS, strict=False)(lambda first, *others: variants[first.instance_class])
+    return cast(F, choose)
 
 
 def inlined(function: F) -> F:
-    """A scalar helper of kernels, pasted into its caller so that the loop around it can vectorise."""
-    return cast(F, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+    """A helper that is pasted into its caller: so that the loop around it can vectorise, or to save a level of calls.
+
+    numba compiles a helper again as part of every function above it.
+    """
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def plain(array: Any, dtype: DTypeLike | None = None) -> NDArray[Any]:

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
+from dask.threaded import get as threaded_get
 from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
@@ -80,7 +81,7 @@ def _local_run(report: Report | None) -> Iterator[None]:
         if active_client() is None and dask.config.get("scheduler", None) is None:
             # A pool of our own is joined on the way out, so no task still writes while a failed run is cleared away.
             pool = stack.enter_context(ThreadPoolExecutor(local_threads()))
-            stack.enter_context(dask.config.set(pool=pool, scheduler="threads"))
+            stack.enter_context(dask.config.set(pool=pool, scheduler=threaded_get))
         if report is not None:
             stack.enter_context(Callback(posttask=after_task))
         yield

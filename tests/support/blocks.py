@@ -4,7 +4,7 @@ import numpy as np
 
 from daskcal.calibration.block import Block
 from daskcal.calibration.constraints import JONES_TYPES
-from daskcal.calibration.solve import SolverSettings
+from daskcal.calibration.solvers import SolverSettings
 from tests.support.truth import as_matrices, cnormal, corrupt, random_gains
 
 
