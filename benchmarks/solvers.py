@@ -50,7 +50,9 @@ def make_block(antennas: int, directions: int, times: int, channels: int, width:
     simulation = daskcal.simulate(**shape, **sky, jones="full", time_interval="inf", noise=0.05, seed=seed)
     (part,) = partitions(simulation.visibilities.compute())
     components, uvw = Components.from_dataset(simulation.sky), part.node["UVW"].to_numpy()
-    model = np.array([component_visibilities(components[[d]], uvw, part.frequencies, part.field) for d in range(directions)])
+    model = np.array(
+        [component_visibilities(components[[d]], uvw, part.frequencies, part.field) for d in range(directions)]
+    )
     data, weight = (part.node[name].to_numpy().copy() for name in ("VISIBILITY", "WEIGHT"))
     return Block(data, weight, model, part.slots, *np.triu_indices(antennas, 1), np.array([[0, 0, times, 0, channels]]))
 
@@ -82,9 +84,13 @@ def main() -> None:
     print_header("Antennas, directions, samples, field", *names, "cohjones+, direct", "Chosen path")
     for antennas, directions, times, channels, width in PROBLEMS:
         block = make_block(antennas, directions, times, channels, width, arguments.seed)
-        base = SolverSettings(FULL, directions, 3000, 1e-7, 1, np.zeros(antennas, bool), np.arange(antennas), path="moments")
+        base = SolverSettings(
+            FULL, directions, 3000, 1e-7, 1, np.zeros(antennas, bool), np.arange(antennas), path="moments"
+        )
         goal = 1.001 * run(block, base)[1]
-        variants = [replace(base, solver=name, feed_forward=feed) for name, feed in SOLVERS] + [replace(base, path="direct")]
+        variants = [replace(base, solver=name, feed_forward=feed) for name, feed in SOLVERS] + [
+            replace(base, path="direct")
+        ]
         cells = [time_to_reach(block, settings, goal, arguments.patience) for settings in variants]
         path = "direct" if prefers_direct_path(replace(base, path="auto"), times * channels, 1, 1) else "moments"
         print_row(f"{antennas}, {directions}, {times * channels}, {width}", *cells, path)

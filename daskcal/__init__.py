@@ -20,12 +20,15 @@ if TYPE_CHECKING:
     from daskcal.data.saving import save
     from daskcal.imaging.job import Imaging, image
     from daskcal.runtime.resources import resources
-    from daskcal.simulation.job import simulate
+    from daskcal.simulation.job import Simulation, simulate
+    from daskcal.sky.opening import open_sky
+    from daskcal.sky.predict import predict
 
 # Imported on first use, so that the command answers --help at once.
 _MODULES = {
     "Calibration": "calibration.job",
     "Imaging": "imaging.job",
+    "Simulation": "simulation.job",
     "apply_gains": "calibration.apply",
     "calibrate": "calibration.job",
     "convert": "data.conversion",
@@ -34,6 +37,8 @@ _MODULES = {
     "open": "data.opening",
     "open_gains": "data.gains",
     "open_image": "data.images",
+    "open_sky": "sky.opening",
+    "predict": "sky.predict",
     "resources": "runtime.resources",
     "save": "data.saving",
     "simulate": "simulation.job",
@@ -48,6 +53,7 @@ __all__ = [
     "NoDataError",
     "OptionError",
     "OutputError",
+    "Simulation",
     "__version__",
     "apply_gains",
     "calibrate",
@@ -57,6 +63,8 @@ __all__ = [
     "open",
     "open_gains",
     "open_image",
+    "open_sky",
+    "predict",
     "resources",
     "save",
     "simulate",

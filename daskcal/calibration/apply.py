@@ -8,21 +8,22 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskcal.calibration.graph import assemble_outputs, piece_reads, sample_bytes
+from daskcal.calibration.graph import piece_reads, sample_bytes
 from daskcal.calibration.tasks import Layout, Outputs, load_piece, make_outputs
 from daskcal.calibration.tiles import cells
 from daskcal.data import opening
 from daskcal.data.gains import GAIN_DIMS, Gains, open_gains
-from daskcal.data.partition import Partition, Piece, antennas_present, partitions
+from daskcal.data.partition import Partition, antennas_present, partitions
+from daskcal.data.pieces import assemble_outputs, pieces_of
 from daskcal.data.saving import check_variable_names, with_variables
 from daskcal.data.schema import feeds_of
 from daskcal.data.selection import Names, select_partitions
 from daskcal.errors import InputError, OptionError
-from daskcal.runtime.chunks import split_plane
+from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import as_task, task
-from daskcal.runtime.resources import current_budget
 from daskcal.runtime.types import Array
-from daskcal.sky.directions import Direction, Sampling, resolve_directions
+from daskcal.sky.directions import Direction, Sampling
+from daskcal.sky.models import resolve_directions
 
 log = logging.getLogger("daskcal")
 
@@ -91,6 +92,14 @@ def _check_match(parts: Sequence[Partition], gains: xr.Dataset, lookups: Sequenc
             raise InputError(f"full Jones gains need four correlations, and {part.name} has {len(part.slots)}")
 
 
+def _in_order(models: list[Direction], names: Sequence[str]) -> list[Direction]:
+    """The model's directions in the order of the gains': by name where the names agree, else as they come."""
+    if len(models) != len(names):
+        raise OptionError(f"the model has {len(models)} directions and the gains have {len(names)}: {', '.join(names)}")
+    by_name = {direction.name: direction for direction in models}
+    return [by_name[name] for name in names] if set(by_name) == set(names) else models
+
+
 def apply_gains(
     visibilities: opening.Visibilities,
     gains: Gains,
@@ -98,6 +107,10 @@ def apply_gains(
     corrected: str | None = None,
     residual: str | None = None,
     model: Any = None,
+    directions: Any = None,
+    smearing: str = "none",
+    subtract: Names = None,
+    towards: str | int | None = None,
     data: str = "DATA",
     field: Names = None,
     window: Names = None,
@@ -106,38 +119,42 @@ def apply_gains(
 
     `corrected` names G_p^-1 D G_q^-H, which comes with its own flags and weights as NAME_FLAG and NAME_WEIGHT.
     `residual` names D - G_p M G_q^H, and needs the `model`. With neither, `corrected` is "CORRECTED_DATA".
+    With several directions, `towards` names the one whose gains correct, and `subtract` those to take out first.
     """
     tree, table = opening.open(visibilities), open_gains(gains)
     parts = select_partitions(partitions(tree), field, window)
-    outputs = Outputs(residual, "CORRECTED_DATA" if corrected is None and residual is None else corrected)
-    check_variable_names([name for name in (outputs.residual, outputs.corrected) if name is not None], tree)
-    directions = resolve_directions(model, parts) if residual else []
-    if directions and len(directions) != table.sizes["direction"]:
-        raise OptionError(f"the model has {len(directions)} directions and the gains have {table.sizes['direction']}")
+    names = [str(name) for name in table["direction"].to_numpy()]
+    outputs = Outputs.of(
+        residual, "CORRECTED_DATA" if corrected is None and residual is None else corrected, subtract, towards, names
+    )
+    check_variable_names(outputs.names, tree)
+    models = (
+        _in_order(resolve_directions(model, parts, directions, smearing), names)
+        if residual or outputs.subtracted
+        else []
+    )
     lookups = [_intervals_of(part, table) for part in parts]
     _check_match(parts, table, lookups)
     values = [
         da.asarray(table[name].broadcast_like(table["GAIN"]).transpose(*GAIN_DIMS).data) for name in ("GAIN", "FLAG")
     ]
 
-    budget, cost = current_budget(), sample_bytes(len(directions), outputs)
+    indices, antennas = dict(zip(parts, lookups, strict=True)), table["antenna_name"].to_numpy().tolist()
     results = []
-    for part, (time_index, frequency_index) in zip(parts, lookups, strict=True):
-        times, baselines, channels, correlations = part.shape
-        cell = baselines * correlations * cost
-        antennas = part.baselines(table["antenna_name"].to_numpy().tolist())
-        for region in split_plane(
-            slice(0, times), slice(0, channels), cell, budget.task_target(cell * times * channels)
-        ):
-            (stretch, rows), (band, columns) = _window(time_index[region[0]]), _window(frequency_index[region[1]])
-            piece = Piece(part, *region)
-            made = task(
-                _apply_piece,
-                piece_reads(piece, data, directions),
-                *(as_task(array[stretch, band]) for array in values),
-                layout=Layout(Sampling.of(part, *region), *antennas, cells(rows, columns, band.stop - band.start)),
-                directions=directions,
-                outputs=outputs,
-            )
-            results.append((piece, {name: made[name] for name in outputs.dtypes}))
+    for piece in pieces_of(parts, sample_bytes(len(models), outputs)):
+        part = piece.part
+        (stretch, rows), (band, columns) = (
+            _window(indices[part][0][piece.times]),
+            _window(indices[part][1][piece.channels]),
+        )
+        sampling = Sampling.of(part, piece.times, piece.channels)
+        made = task(
+            _apply_piece,
+            piece_reads(piece, data, models),
+            *(as_task(array[stretch, band]) for array in values),
+            layout=Layout(sampling, *part.baselines(antennas), cells(rows, columns, length(band))),
+            directions=models,
+            outputs=outputs,
+        )
+        results.append((piece, {name: made[name] for name in outputs.dtypes}))
     return with_variables(tree, assemble_outputs(results, outputs.dtypes))

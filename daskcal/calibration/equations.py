@@ -12,7 +12,7 @@ Inside the kernels gains are "split": g[4 d + 2 i + a, real or imaginary, antenn
 
 import itertools
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -121,8 +121,15 @@ def unknown_of(g: Array, p: int, i: int, unknown: int) -> complex:
     return complex(g[row, 0, p], g[row, 1, p])
 
 
-def _from_moments(equations: MomentEquations, n: int, g: Array, p: int, first: int, last: int, coupled: bool, space: Workspace) -> float:
-    gram, cross, products, projections = equations.gram[n, p], equations.cross[n, p], equations.tables.products, equations.tables.projections
+def _from_moments(
+    equations: MomentEquations, n: int, g: Array, p: int, first: int, last: int, coupled: bool, space: Workspace
+) -> float:
+    gram, cross, products, projections = (
+        equations.gram[n, p],
+        equations.cross[n, p],
+        equations.tables.products,
+        equations.tables.projections,
+    )
     hessian, gradient = space.hessian, space.gradient
     low, high, unknowns, antennas = 2 * first, 2 * last, gradient.shape[1], g.shape[2]
     for i in range(2):
@@ -232,11 +239,13 @@ def _from_samples(
 # gradient that belongs to antenna p and directions first:last of interval n. Without `coupled`, blocks between
 # directions may be left out. It returns the cost on the antenna's baselines, less a part that the gains of these
 # directions cannot change; for all directions, that part is the data's power.
-antenna_equations: Any = by_first_argument({MomentEquations: _from_moments, DirectEquations: _from_samples})
+antenna_equations = by_first_argument({MomentEquations: _from_moments, DirectEquations: _from_samples})
 
 
 @kernel
-def _all_antennas(equations: Equations, gains: Array, first: int, last: int, space: Workspace, out: tuple[Array, ...]) -> Array:
+def _all_antennas(
+    equations: Equations, gains: Array, first: int, last: int, space: Workspace, out: tuple[Array, ...]
+) -> Array:
     hessians, gradients = out
     costs = np.zeros(len(gains))
     for n in range(len(gains)):

@@ -1,13 +1,9 @@
 """Calibration as a Dask graph over tiles of whole solution intervals."""
 
-from bisect import bisect_left, bisect_right
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
-import dask.array as da
 from dask.delayed import Delayed
 
 from daskcal.calibration import tasks
@@ -18,8 +14,8 @@ from daskcal.calibration.tasks import Layout, Outputs
 from daskcal.calibration.tiles import Tile, cells
 from daskcal.data.partition import Partition, Piece
 from daskcal.data.selection import UvRange
-from daskcal.runtime.chunks import length
-from daskcal.runtime.graphs import as_array, mosaic, task, tree_reduce
+from daskcal.runtime.graphs import task, tree_reduce
+from daskcal.runtime.types import Array
 from daskcal.sky.directions import Direction, Sampling
 
 
@@ -36,6 +32,7 @@ class Problem:
     uv_range: UvRange
     settings: SolverSettings
     outputs: Outputs
+    widths: Array  # of the smoothing kernels, over (antenna, direction, time or frequency)
 
     def layout(self, piece: Piece, tile: Tile) -> Layout:
         part = piece.part
@@ -69,7 +66,7 @@ def _in_one_task(problem: Problem, tile: Tile) -> TileTasks:
         tasks.calibrate_tile,
         [piece_reads(piece, problem.data, problem.directions) for piece in tile.pieces],
         layouts=[problem.layout(piece, tile) for piece in tile.pieces],
-        intervals=tile.shape[0] * tile.shape[1],
+        intervals=tile.intervals,
         directions=problem.directions,
         settings=problem.settings,
         outputs=problem.outputs,
@@ -85,7 +82,7 @@ def tile_moments(problem: Problem, tile: Tile) -> Delayed:
                 tasks.piece_moments,
                 piece_reads(piece, problem.data, problem.directions),
                 layout=problem.layout(piece, tile),
-                intervals=tile.shape[0] * tile.shape[1],
+                intervals=tile.intervals,
                 directions=problem.directions,
                 antennas=len(problem.antennas),
             )
@@ -108,34 +105,11 @@ def with_solution(problem: Problem, tile: Tile, solution: Delayed) -> TileTasks:
         for piece in tile.pieces
     ]
     outputs = [{name: result[name] for name in problem.outputs.dtypes} for result in results]
-    return TileTasks(solution, tree_reduce([result["tally"] for result in results], fan_in=8), outputs)
+    tallies = [result["tally"] for result in results] or [task(tasks.Tally.zero, intervals=tile.intervals)]
+    return TileTasks(solution, tree_reduce(tallies, fan_in=8), outputs)
 
 
 def tile_tasks(problem: Problem, tile: Tile) -> TileTasks:
     if tile.fits:
         return _in_one_task(problem, tile)
     return with_solution(problem, tile, task(solve_sums, tile_moments(problem, tile), settings=problem.settings))
-
-
-def _join(blocks: Sequence[tuple[Piece, da.Array]]) -> da.Array:
-    """Pieces that cover a partition, as one array. Neighbouring bands may be cut at different times."""
-    edges = sorted({edge for piece, _ in blocks for edge in (piece.times.start, piece.times.stop)})
-    rows: dict[int, list[da.Array]] = defaultdict(list)
-    for piece, block in sorted(blocks, key=lambda item: item[0].channels.start):
-        start = piece.times.start
-        inner = edges[bisect_left(edges, start) : bisect_right(edges, piece.times.stop)]
-        for low, high in pairwise(inner):
-            rows[low].append(block[low - start : high - start] if len(inner) > 2 else block)
-    return mosaic([rows[low] for low in edges[:-1]], axes=(0, 2))
-
-
-def assemble_outputs(
-    results: Sequence[tuple[Piece, Mapping[str, Delayed]]], dtypes: Mapping[str, Any]
-) -> dict[Partition, dict[str, da.Array]]:
-    """Each output as one array per partition."""
-    blocks: dict[Partition, dict[str, list[tuple[Piece, da.Array]]]] = defaultdict(lambda: defaultdict(list))
-    for piece, arrays in results:
-        shape = (length(piece.times), piece.part.shape[1], length(piece.channels), piece.part.shape[3])
-        for name, dtype in dtypes.items():
-            blocks[piece.part][name].append((piece, as_array(arrays[name], shape, dtype)))
-    return {part: {name: _join(pieces) for name, pieces in named.items()} for part, named in blocks.items()}

@@ -60,7 +60,9 @@ class Moments:
         return np.einsum("ipdadb->ipdab", sums.reshape(*sums.shape[:2], *(self.directions, self.terms) * 2))
 
     def select(self, intervals: Any) -> "Moments":
-        return Moments(self.gram[intervals], self.cross[intervals], self.power[intervals], self.count[intervals], self.terms)
+        return Moments(
+            self.gram[intervals], self.cross[intervals], self.power[intervals], self.count[intervals], self.terms
+        )
 
     def widened(self, terms: int) -> "Moments":
         if terms == self.terms:

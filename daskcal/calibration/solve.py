@@ -47,7 +47,12 @@ class Solution:
 
 
 def sweep(
-    equations: Equations, gains: Array, alive: Array, order: Array, scheme: sweeps.Scheme, penalty: tuple[Array, Array] | None = None
+    equations: Equations,
+    gains: Array,
+    alive: Array,
+    order: Array,
+    scheme: sweeps.Scheme,
+    penalty: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """Gains, iterations and convergence from a sweeping solver. `penalty` is a stiffness per direction and a target."""
     rows = split(gains)
@@ -60,10 +65,14 @@ def sweep(
     return joined(rows), iterations, converged
 
 
-def _minimise(sums: Moments | Stack, coverage: Coverage, alive: Array, settings: SolverSettings) -> tuple[Array, Array, Array]:
+def _minimise(
+    sums: Moments | Stack, coverage: Coverage, alive: Array, settings: SolverSettings
+) -> tuple[Array, Array, Array]:
     start = starting_gains(coverage, alive)
     if settings.solver in SWEEPING:
-        return sweep(equations_of(sums, settings.jones != FULL), start, alive, coverage.brightest_first, settings.scheme)
+        return sweep(
+            equations_of(sums, settings.jones != FULL), start, alive, coverage.brightest_first, settings.scheme
+        )
     assert isinstance(sums, Moments)
     results = [
         newton.minimise(settings.solver, sums.select(slice(n, n + 1)), start[n], alive[n], settings.scheme)

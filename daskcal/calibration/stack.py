@@ -49,12 +49,22 @@ class Stack:
         parts = self.model.reshape(*self.model.shape[:2], self.directions, 2 * self.terms, -1)
         weight = self.weight[:, :, ::3].mean(axis=2, dtype=float)
         sums = np.einsum("ips,ipdas,ipdbs->ipdab", weight, parts, parts, dtype=float)
-        return np.asarray(sums[..., ::2, ::2] + sums[..., 1::2, 1::2] + 1j * (sums[..., ::2, 1::2] - sums[..., 1::2, ::2]))
+        return np.asarray(
+            sums[..., ::2, ::2] + sums[..., 1::2, 1::2] + 1j * (sums[..., ::2, 1::2] - sums[..., 1::2, ::2])
+        )
 
 
 @kernel
 def _deal(
-    data: Array, weight: Array, model: Array, slots: Array, first: Array, second: Array, cells: Array, filled: Array, out: tuple[Array, ...]
+    data: Array,
+    weight: Array,
+    model: Array,
+    slots: Array,
+    first: Array,
+    second: Array,
+    cells: Array,
+    filled: Array,
+    out: tuple[Array, ...],
 ) -> None:
     all_model, all_data, all_weight = out
     terms, antennas = model.shape[4], filled.shape[1]
@@ -73,7 +83,10 @@ def _deal(
                                 all_weight[n, p, slot, s] = weight[t, b, f, c]
                                 all_data[n, p, slot, 0, s], all_data[n, p, slot, 1, s] = value.real, sign * value.imag
                         for feature in range(all_model.shape[2]):
-                            row, value = transposed(feature, terms * side), model[feature // terms, t, b, f, feature % terms]
+                            row, value = (
+                                transposed(feature, terms * side),
+                                model[feature // terms, t, b, f, feature % terms],
+                            )
                             all_model[n, p, row, 0, s], all_model[n, p, row, 1, s] = value.real, sign * value.imag
 
 
@@ -83,15 +96,21 @@ def samples_per_baseline(blocks: Sequence[Block], intervals: int) -> int:
     for block in blocks:
         pairs = np.minimum(block.antenna1, block.antenna2) << 32 | np.maximum(block.antenna1, block.antenna2)
         interval, t0, t1, f0, f1 = block.cells.T
-        samples += np.unique(pairs, return_counts=True)[1].max() * np.bincount(interval, (t1 - t0) * (f1 - f0), intervals)
+        samples += np.unique(pairs, return_counts=True)[1].max() * np.bincount(
+            interval, (t1 - t0) * (f1 - f0), intervals
+        )
     return max(1, int(samples.max()))
 
 
 def stack_of(blocks: Sequence[Block], intervals: int, antennas: int, weight_sets: int) -> Stack:
     directions, terms = blocks[0].model.shape[0], blocks[0].model.shape[-1]
     last = samples_per_baseline(blocks, intervals) * antennas
-    out = tuple(np.zeros((intervals, antennas, *rows, last), np.float32) for rows in ((directions * terms, 2), (4, 2), (4,)))
+    out = tuple(
+        np.zeros((intervals, antennas, *rows, last), np.float32) for rows in ((directions * terms, 2), (4, 2), (4,))
+    )
     filled = np.zeros((intervals, antennas, antennas), np.int64)
     for block in blocks:
-        _deal(block.data, block.weight, block.model, block.slots, block.antenna1, block.antenna2, block.cells, filled, out)
+        _deal(
+            block.data, block.weight, block.model, block.slots, block.antenna1, block.antenna2, block.cells, filled, out
+        )
     return Stack(out[0], out[1], out[2], terms, weight_sets)

@@ -83,7 +83,9 @@ def _pass(
         own += _add_penalty(task, n, p, first, last, space)
         for start in range(first, last, size):
             shared = equations.tables.shared
-            constrained_step(space.hessian, space.gradient, start, start + size, scheme.jones, shared, space.factor, space.step)
+            constrained_step(
+                space.hessian, space.gradient, start, start + size, scheme.jones, shared, space.factor, space.step
+            )
         share = _best_share(first, last, space) if scheme.by_antenna and size < last - first else 1.0
         for i in range(2):
             for k in range(2 * first, 2 * last):
@@ -128,7 +130,9 @@ def _converged(scheme: Scheme, moved: float, size: float, fall: float, cost: flo
 
 
 @kernel
-def iterate(equations: Equations, task: Task, scheme: Scheme, space: Workspace, costs: Array, out: tuple[Array, ...]) -> None:
+def iterate(
+    equations: Equations, task: Task, scheme: Scheme, space: Workspace, costs: Array, out: tuple[Array, ...]
+) -> None:
     """Improve the gains of every interval in place, and fill in the iterations taken and which converged.
 
     `costs` are those at the start. Only the rule on the cost needs them.
@@ -168,4 +172,6 @@ def iterate(equations: Equations, task: Task, scheme: Scheme, space: Workspace, 
                         break
             iterations[n] += 1
             costs[n] -= fall
-            converged[n] = moved == 0 or _converged(scheme, moved, _squares(g, 0, directions), fall, costs[n], slopes, scales)
+            converged[n] = moved == 0 or _converged(
+                scheme, moved, _squares(g, 0, directions), fall, costs[n], slopes, scales
+            )

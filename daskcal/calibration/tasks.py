@@ -13,10 +13,12 @@ from daskcal.calibration.residual import FIT_SUMS, subtract
 from daskcal.calibration.solve import Solution, solve_blocks
 from daskcal.calibration.solvers import SolverSettings
 from daskcal.data.schema import flag_name, weight_name
-from daskcal.data.selection import UvRange
+from daskcal.data.selection import Names, UvRange
 from daskcal.data.sources import load
 from daskcal.data.usable import CAUSES, load_samples
+from daskcal.errors import OptionError
 from daskcal.runtime.types import Array
+from daskcal.runtime.units import listed
 from daskcal.sky import coherency
 from daskcal.sky.directions import Direction, Sampling
 
@@ -29,6 +31,27 @@ class Outputs:
     corrected: str | None = None
     subtracted: tuple[int, ...] | None = None  # directions; None is all for the residual and none for corrected data
     towards: int = 0
+
+    @staticmethod
+    def of(
+        residual: str | None, corrected: str | None, subtract: Names, towards: Any, directions: Sequence[str]
+    ) -> "Outputs":
+        def place(item: str) -> int:
+            if item not in directions and item not in map(str, range(len(directions))):
+                raise OptionError(
+                    f"there is no direction {item!r}; give a number from 0, or one of {', '.join(directions)}"
+                )
+            return directions.index(item) if item in directions else int(item)
+
+        if corrected is not None and towards is None and len(directions) > 1:
+            raise OptionError(f"corrected data need --towards, with one of the directions {', '.join(directions)}")
+        subtracted = tuple(sorted({place(item) for item in listed(subtract)})) or None
+        return Outputs(residual, corrected, subtracted, 0 if towards is None else place(str(towards)))
+
+    @property
+    def names(self) -> list[str]:
+        """Those that the user gave."""
+        return [name for name in (self.residual, self.corrected) if name is not None]
 
     @property
     def dtypes(self) -> dict[str, type]:
@@ -57,6 +80,10 @@ class Tally:
 
     counts: Array  # by CAUSES
     fit: Array  # (interval, FIT_SUMS)
+
+    @staticmethod
+    def zero(intervals: int) -> "Tally":
+        return Tally(np.zeros(len(CAUSES), int), np.zeros((intervals, len(FIT_SUMS))))
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.counts + other.counts, self.fit + other.fit)
@@ -121,7 +148,7 @@ def calibrate_tile(
     correcting = bool(outputs.corrected)
     pieces = [load_piece(reads, layout, directions, correcting) for reads, layout in zip(inputs, layouts, strict=True)]
     solution = solve_blocks(same_terms(pieces), intervals, settings)
-    total = Tally(np.zeros(len(CAUSES), int), np.zeros((intervals, len(FIT_SUMS))))
+    total = Tally.zero(intervals)
     results: dict[Any, Any] = {}
     for number, piece in enumerate(pieces):
         tally, arrays = make_outputs(piece, solution.gains, solution.flags, outputs)

@@ -29,6 +29,10 @@ class Tile:
     def shape(self) -> tuple[int, int]:
         return length(self.times), length(self.frequencies)
 
+    @property
+    def intervals(self) -> int:
+        return length(self.times) * length(self.frequencies)
+
 
 def cells(time_index: Array, frequency_index: Array, columns: int) -> Array:
     """Rows of (interval, first time, end time, first channel, end channel), from the interval of each sample.
@@ -52,15 +56,24 @@ def _cost(part: Partition, sample_bytes: float) -> float:
 
 
 def plan_tiles(
-    parts: Sequence[Partition], time: Axis, frequency: Axis, sample_bytes: float, budget: Budget
+    parts: Sequence[Partition],
+    time: Axis,
+    frequency: Axis,
+    sample_bytes: float,
+    budget: Budget,
+    interval_bytes: float = 0,
 ) -> list[list[Tile]]:
-    """Tiles by time, then frequency. A window is cut only where one time interval of it would not fit."""
+    """Tiles by time, then frequency. A window is cut only where one time interval of it would not fit.
+
+    `sample_bytes` is what a task holds per correlation, and `interval_bytes` what it holds per interval.
+    """
     per_time = {part: np.bincount(time.index[part], minlength=len(time)) for part in parts}
     per_frequency = {part: np.bincount(frequency.index[part], minlength=len(frequency)) for part in parts}
     target = budget.task_target(sum(_cost(part, sample_bytes) * math.prod(part.shape[::2]) for part in parts))
 
     def time_costs(intervals: slice) -> Array:
-        return np.sum([per_time[p] * (per_frequency[p][intervals].sum() * _cost(p, sample_bytes)) for p in parts], 0)
+        samples = [per_time[p] * (per_frequency[p][intervals].sum() * _cost(p, sample_bytes)) for p in parts]
+        return np.asarray(np.sum(samples, 0) + length(intervals) * interval_bytes)
 
     bands = []
     for window in runs(frequency.group):
@@ -70,7 +83,9 @@ def plan_tiles(
             continue
         worst = int(costs.argmax())
         costs = np.sum([per_frequency[p][window] * (per_time[p][worst] * _cost(p, sample_bytes)) for p in parts], 0)
-        bands += [slice(window.start + band.start, window.start + band.stop) for band in pack(costs, target)]
+        bands += [
+            slice(window.start + band.start, window.start + band.stop) for band in pack(costs + interval_bytes, target)
+        ]
     costs = np.max([time_costs(band) for band in bands], axis=0)
     stretches = [
         slice(field.start + stretch.start, field.start + stretch.stop)

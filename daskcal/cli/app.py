@@ -14,7 +14,16 @@ from daskcal.cli.process import print_log, tune_process
 USER_ERROR = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (simulation.demo, files.info, files.convert, calibration.calibrate, calibration.apply, imaging.image):
+for command in (
+    simulation.demo,
+    files.info,
+    files.convert,
+    simulation.simulate,
+    calibration.predict,
+    calibration.calibrate,
+    calibration.apply,
+    imaging.image,
+):
     app.command()(command)
 
 

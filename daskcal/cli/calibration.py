@@ -1,4 +1,4 @@
-"""`daskcal calibrate` and `daskcal apply`."""
+"""`daskcal calibrate`, `daskcal apply` and `daskcal predict`."""
 
 from typing import Annotated
 
@@ -10,10 +10,16 @@ from daskcal.cli import options as shared
 Model = Annotated[
     list[str] | None,
     Option(
-        metavar="COLUMN|point",
-        help="The sky model: a column, or `point` for 1 Jy at the phase centre. Default: MODEL_DATA.",
+        metavar="COLUMN|SKYFILE|point",
+        help="Repeat for one direction each; a sky file's patches are directions. `point` is 1 Jy at the phase centre. "
+        "Default: MODEL_DATA.",
     ),
 ]
+Subtract = Annotated[
+    str | None,
+    Option(metavar="LIST", help="Directions to subtract. Default: all from the residual, none before correcting."),
+]
+Towards = Annotated[str | None, Option(metavar="NAME", help="The direction whose gains correct the data.")]
 Residual = Annotated[str | None, Option(metavar="NAME", help="Add the data less the corrupted model to INPUT.")]
 Corrected = Annotated[
     str | None, Option(metavar="NAME", help="Add corrected data to INPUT, with NAME_FLAG and NAME_WEIGHT.")
@@ -25,6 +31,8 @@ def calibrate(
     inputs: shared.Inputs,
     output: shared.Output,
     model: Model = None,
+    directions: shared.Directions = None,
+    smearing: shared.Smearing = "none",
     data: shared.Data = "DATA",
     jones: Annotated[str | None, Option(metavar="full|diag|scalar", help="The gains' form. Default: diag.")] = None,
     time_interval: Annotated[
@@ -33,12 +41,45 @@ def calibrate(
     freq_interval: Annotated[
         str | None, Option(metavar="16|2MHz|window|inf", help="Channels or bandwidth per solution. Default: window.")
     ] = None,
+    smooth_time: Annotated[
+        str | None,
+        Option(
+            metavar="WIDTH,NAME=WIDTH", help="Width of a sliding kernel, such as 5min; or per antenna or direction."
+        ),
+    ] = None,
+    smooth_freq: Annotated[
+        str | None, Option(metavar="WIDTH,NAME=WIDTH", help="The same in frequency, such as 10MHz.")
+    ] = None,
     residual: Residual = None,
     corrected: Corrected = None,
+    subtract: Subtract = None,
+    towards: Towards = None,
     field: shared.Field = None,
     window: shared.Window = None,
     antennas: shared.Antennas = None,
     uv_range: shared.UvRange = None,
+    solver: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="auto, stefcal, cohjones, alljones, peel, dca, triangular, gn, lm or sd.",
+            rich_help_panel=_SOLVER,
+        ),
+    ] = "auto",
+    feed_forward: Annotated[
+        str | None,
+        Option(
+            metavar="WHAT",
+            help="Use new gains at once, by: none, antenna, direction or both. Default: antenna.",
+            rich_help_panel=_SOLVER,
+        ),
+    ] = None,
+    path: Annotated[
+        str, Option(metavar="auto|moments|direct", help="What to iterate on.", rich_help_panel=_SOLVER)
+    ] = "auto",
+    stop: Annotated[
+        str, Option(metavar="step|cost|gradient", help="What the tolerance bounds.", rich_help_panel=_SOLVER)
+    ] = "step",
     reference_antenna: Annotated[
         str | None,
         Option(metavar="NAME", help="Antenna of zero phase. Default: the most central.", rich_help_panel=_SOLVER),
@@ -62,7 +103,11 @@ def apply(
     corrected: Corrected = None,
     residual: Residual = None,
     model: Model = None,
+    directions: shared.Directions = None,
+    smearing: shared.Smearing = "none",
     data: shared.Data = "DATA",
+    subtract: Subtract = None,
+    towards: Towards = None,
     field: shared.Field = None,
     window: shared.Window = None,
     threads: shared.Threads = None,
@@ -76,3 +121,22 @@ def apply(
         if not names:
             raise daskcal.OptionError("name an output with --corrected or --residual")
         daskcal.save(daskcal.apply_gains(inputs, **options), names, overwrite=overwrite)
+
+
+def predict(
+    inputs: shared.Inputs,
+    model: Annotated[
+        list[str], Option(metavar="SKYFILE|point", help="A source list or a model image. Repeat to add more.")
+    ],
+    name: Annotated[str, Option(help="The column or variable to add.")] = "MODEL_DATA",
+    smearing: shared.Smearing = "none",
+    field: shared.Field = None,
+    window: shared.Window = None,
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    memory: shared.Memory = None,
+    overwrite: shared.Overwrite = False,
+) -> None:
+    """Add the visibilities of a sky model to INPUT."""
+    with shared.running(dict(locals())) as options:
+        daskcal.save(daskcal.predict(inputs, **options), name, overwrite=overwrite)

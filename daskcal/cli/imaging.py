@@ -28,7 +28,9 @@ def image(
     weighting: Annotated[str, Option(metavar="natural|uniform|briggs", help="Visibility weights.")] = "natural",
     robustness: Annotated[float, Option(help="For Briggs weights: -2 is near uniform, 2 near natural.")] = 0.0,
     accuracy: Annotated[float, Option(help="Relative accuracy of gridding.")] = 1e-4,
-    mask: Annotated[str | None, Option(metavar="FILE", help="FITS image that is non-zero where flux may go.")] = None,
+    mask: Annotated[
+        str | None, Option(metavar="FILE", help="Where flux may go: a FITS image or a DS9 region file.")
+    ] = None,
     field: shared.Field = None,
     window: shared.Window = None,
     antennas: shared.Antennas = None,

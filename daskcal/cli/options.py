@@ -41,8 +41,16 @@ UvRange = Annotated[
     ),
 ]
 
+Directions = Annotated[
+    str | None,
+    typer.Option(
+        metavar="N|FILE", help="Divide the sky anew: into N clusters, by DS9 regions, or by a SAGECal cluster file."
+    ),
+]
+Smearing = Annotated[str, typer.Option(metavar="none|time|frequency|both", help="Predict the loss from averaging.")]
+
 _RESOURCES = ("threads", "scheduler", "memory")
-_COMMAND_ONLY = ("inputs", "output", "overwrite", *_RESOURCES)
+_COMMAND_ONLY = ("inputs", "output", "overwrite", "truth", *_RESOURCES)
 
 
 @contextmanager

@@ -158,6 +158,10 @@ class Partition:
         sources = (source_of(self._variables[name]) for name in self.sample_variables)
         return next((source.origin for source in sources if source and source.origin), None)
 
+    @property
+    def visibility_variables(self) -> list[str]:
+        return [name for name in self.sample_variables if self._variables[name].dtype.kind == "c"]
+
     def find(self, name: str) -> str | None:
         """The variable that a user means by `name`, which may be its name as a Measurement Set column."""
         synonyms = schema.COLUMN_SYNONYMS | {value: key for key, value in schema.COLUMN_SYNONYMS.items()}
@@ -166,9 +170,9 @@ class Partition:
     def visibilities(self, name: str) -> str:
         """As `find`, for a variable that must exist and hold visibilities."""
         found = self.find(name)
-        if found is None or self._variables[found].dtype.kind != "c":
-            options = [key for key in self.sample_variables if self._variables[key].dtype.kind == "c"]
-            raise OptionError(f"{self.name} has no visibilities named {name}; it has {', '.join(options) or 'none'}")
+        if found is None or found not in self.visibility_variables:
+            options = ", ".join(self.visibility_variables) or "none"
+            raise OptionError(f"{self.name} has no visibilities named {name}; it has {options}")
         return found
 
     def read(self, name: str, times: slice, channels: slice) -> Deferred:

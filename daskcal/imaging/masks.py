@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from daskcal.data.location import Location
+from daskcal.data.text import read_lines
 from daskcal.errors import OptionError
 from daskcal.imaging.problem import ImagingProblem
 from daskcal.runtime.types import Array
 from daskcal.sky.coordinates import sky_position
 from daskcal.sky.fits_images import read_fits, sky_wcs
+from daskcal.sky.regions import read_regions, region_labels
+
+
+def _pixel_positions(problem: ImagingProblem) -> tuple[Array, Array]:
+    return sky_position(*np.meshgrid(problem.grid.l, problem.grid.m), problem.parts[0].field)
 
 
 def _from_fits(location: Location, problem: ImagingProblem) -> Array:
@@ -20,7 +26,7 @@ def _from_fits(location: Location, problem: ImagingProblem) -> Array:
     wcs = sky_wcs(header, location)
     if wcs is None:
         return np.asarray(mask)
-    ra, dec = sky_position(*np.meshgrid(problem.grid.l, problem.grid.m), problem.parts[0].field)
+    ra, dec = _pixel_positions(problem)
     x, y = (
         np.rint(np.nan_to_num(p, nan=-1)).astype(int) for p in wcs.wcs_world2pix(np.degrees(ra), np.degrees(dec), 0)
     )
@@ -28,12 +34,18 @@ def _from_fits(location: Location, problem: ImagingProblem) -> Array:
     return np.asarray(inside & mask[y * inside, x * inside])
 
 
+def _from_file(location: Location, problem: ImagingProblem) -> Array:
+    if location.suffix not in (".reg", ".ds9", ".txt"):
+        return _from_fits(location, problem)
+    return np.asarray(region_labels(read_regions(read_lines(location)), *_pixel_positions(problem)) != "")
+
+
 def load_mask(mask: Any, problem: ImagingProblem) -> Array:
-    """A boolean image from a FITS file or an array over (m, l). None allows the whole sky."""
+    """A boolean image from a FITS file, a DS9 region file or an array over (m, l). None allows the whole sky."""
     allowed = problem.grid.above_horizon()
     if mask is None:
         return allowed
-    chosen = _from_fits(Location.of(mask), problem) if isinstance(mask, str | os.PathLike) else np.asarray(mask, bool)
+    chosen = _from_file(Location.of(mask), problem) if isinstance(mask, str | os.PathLike) else np.asarray(mask, bool)
     if chosen.shape != allowed.shape:
         raise OptionError(f"the mask has shape {chosen.shape} and no sky coordinates; the image has {allowed.shape}")
     if not (chosen & allowed).any():

@@ -17,7 +17,7 @@ from daskcal.imaging.visibilities import combination
 from daskcal.runtime.chunks import length, pack, split, split_plane
 from daskcal.runtime.resources import Budget
 from daskcal.runtime.types import Array
-from daskcal.runtime.units import RADIANS, SPEED_OF_LIGHT, format_angle, format_bytes, in_range, quantity
+from daskcal.runtime.units import RADIANS, SPEED_OF_LIGHT, format_angle, in_range, quantity
 from daskcal.sky.gridding import SMALLEST_SIDE, PixelGrid
 from daskcal.sky.stokes import STOKES
 
@@ -108,13 +108,7 @@ class ImagingProblem:
         ]
 
     def require_memory(self, needed: float, what: str) -> None:
-        """Refuse at once a task that would need more than the whole budget."""
-        if needed > self.budget.memory:
-            raise OptionError(
-                f"{what} of {self.grid.width} x {self.grid.height} pixels needs {format_bytes(needed)}, and the memory "
-                f"budget is {format_bytes(self.budget.memory)}; give --memory {format_bytes(1.01 * needed)} "
-                "or a smaller --size"
-            )
+        self.budget.require(needed, f"{what} of {self.grid.width} x {self.grid.height} pixels", "a smaller --size")
 
     def empty_dataset(self) -> xr.Dataset:
         first = self.parts[0]

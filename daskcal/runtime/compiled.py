@@ -11,27 +11,27 @@ from numpy.typing import DTypeLike, NDArray
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reassociation lets sums vectorise. The flags that assume finite values stay off: kernels test for NaN.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 
 
 def kernel(function: F) -> F:
     """Compile with numba: cached on disk, single-threaded, and without the GIL, so that Dask's threads scale."""
-    return cast(F, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
 
 
 def helper(function: F) -> F:
     """A function that only kernels call. It compiles faster than a kernel, and once whatever constants it is given."""
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    return register_jitable(**_OPTIONS)(function)
 
 
-def by_first_argument(variants: Mapping[type, F]) -> F:
+def by_first_argument(variants: Mapping[type, Any]) -> Callable[..., Any]:
     """A helper that is one of `variants`, by the NamedTuple class of its first argument. Only that one is compiled."""
 
     def choose(first: Any, *others: Any) -> Any:
         return variants[type(first)](first, *others)
 
     overload(choose, jit_options=_OPTIONS, strict=False)(lambda first, *others: variants[first.instance_class])
-    return cast(F, choose)
+    return choose
 
 
 def inlined(function: F) -> F:

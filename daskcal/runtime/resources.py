@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import dask
 from dask.system import CPU_COUNT
 
-from daskcal.errors import ClusterError
-from daskcal.runtime.units import BYTES, in_range, quantity
+from daskcal.errors import ClusterError, OptionError
+from daskcal.runtime.units import BYTES, format_bytes, in_range, quantity
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,6 +35,14 @@ class Budget:
     def task_limit(self) -> float:
         """The most that one task may hold."""
         return self.memory / (_COPIES_PER_THREAD * self.threads)
+
+    def require(self, needed: float, what: str, remedy: str) -> None:
+        """Refuse at once what would need more than the whole budget."""
+        if needed > self.memory:
+            raise OptionError(
+                f"{what} needs {format_bytes(needed)}, and the memory budget is {format_bytes(self.memory)}; "
+                f"give --memory {format_bytes(1.01 * needed)} or {remedy}"
+            )
 
     def task_target(self, total: float) -> float:
         """The size at which to cut `total` bytes of work, so that every thread has some."""

@@ -6,8 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskcal.runtime.types import Array
+from daskcal.simulation.arrays import local_axes, pointing_axes, site_of
 
-_GAIN_STREAM = 1
+_GAIN_STREAM, _SCREEN_STREAM = 1, 4
+
+_TEC_PHASE = -8.44797245e9  # rad Hz per TECU
+_SCREEN_HEIGHT, _SCREEN_SPEED = 100e3, 10.0  # m, and m/s
+_SCREEN_SCALES, _SCREEN_WAVES = (100.0, 200e3), 256  # m
+_LOWEST_SINE = 0.1  # of the elevation, below which a flat layer means nothing
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -42,3 +48,52 @@ class RandomGains(GainErrors):
 
     def at(self, rows: Array, columns: Array, directions: slice) -> Array:
         return np.array([[self.draw(row, column)[:, directions] for column in columns] for row in rows])
+
+
+@dataclass(frozen=True)
+class PolynomialGains(GainErrors):
+    """A Bernstein polynomial over the band, whose coefficients are random gains."""
+
+    coefficients: RandomGains
+    basis: Array  # (frequency interval, term)
+
+    def at(self, rows: Array, columns: Array, directions: slice) -> Array:
+        terms = self.coefficients.at(rows, np.arange(self.basis.shape[1]), directions)
+        return np.einsum("fk,tk...->tf...", self.basis[columns], terms)
+
+
+@dataclass(frozen=True)
+class TecScreen(GainErrors):
+    """Phases from a thin, frozen layer of Kolmogorov turbulence that drifts over the array.
+
+    The layer is a sum of plane waves with equal steps in log wavenumber. Their power falls as the wavenumber to the
+    -5/3 per step, which gives the structure function the exponent 5/3 between the shortest and longest wave.
+    """
+
+    seed: int
+    rms: float  # TECU, over the whole layer
+    positions: Array  # ITRF
+    ra: Array  # of each direction
+    dec: Array
+    times: Array  # of each interval
+    frequencies: Array
+
+    def tec(self, places: Array) -> Array:
+        """Vertical TEC at `places[..., 2]`, in metres east and north."""
+        rng = np.random.default_rng([self.seed, _SCREEN_STREAM])
+        wavenumbers = 2 * np.pi / np.geomspace(*_SCREEN_SCALES, _SCREEN_WAVES)
+        bearing, phase = rng.uniform(0, 2 * np.pi, (2, _SCREEN_WAVES))
+        amplitude = wavenumbers ** (-5 / 6)
+        amplitude *= self.rms * np.sqrt(2) / np.linalg.norm(amplitude)
+        return np.asarray(np.cos(places @ (wavenumbers * [np.sin(bearing), np.cos(bearing)]) + phase) @ amplitude)
+
+    def at(self, rows: Array, columns: Array, directions: slice) -> Array:
+        local = local_axes(*site_of(self.positions))
+        antennas = (self.positions - self.positions.mean(axis=0)) @ local[:2].T
+        towards = pointing_axes(self.times[rows], self.ra[directions], self.dec[directions])[..., 2, :] @ local.T
+        slant = 1 / np.maximum(towards[..., 2], _LOWEST_SINE)
+        offsets = towards[..., :2] * (_SCREEN_HEIGHT * slant[..., None])
+        offsets[..., 0] += _SCREEN_SPEED * (self.times[rows] - self.times[0])[:, None]
+        tec = np.array([self.tec(antennas[:, None] + offset) for offset in offsets]) * slant[:, None]
+        phase = _TEC_PHASE * tec[:, None] / self.frequencies[columns, None, None]
+        return np.asarray(np.exp(1j * phase)[..., None, None] * np.eye(2))

@@ -1,6 +1,8 @@
 """`simulate`, and the lazy observation that it returns."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -9,30 +11,41 @@ import xarray as xr
 
 from daskcal.calibration import intervals
 from daskcal.calibration.constraints import JONES_TYPES
+from daskcal.calibration.polynomials import basis_functions
 from daskcal.calibration.results import gain_coordinates
-from daskcal.data.gains import GAIN_DIMS
+from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
+from daskcal.data.location import Location
+from daskcal.data.output import OutputFolder
 from daskcal.data.partition import partitions
 from daskcal.data.saving import write_visibilities
-from daskcal.data.schema import Field, Window, partition_nodes
+from daskcal.data.schema import Antennas, Field, Window, partition_nodes
 from daskcal.data.stores.provenance import stamp
+from daskcal.data.stores.write import new_store
 from daskcal.errors import OptionError
 from daskcal.runtime.chunks import length, split
-from daskcal.runtime.graphs import as_array, task
+from daskcal.runtime.graphs import as_array, compute, task
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.types import PathLike
 from daskcal.runtime.units import HERTZ, METRES, RADIANS, SECONDS, angle, choice, in_range, quantity
 from daskcal.simulation import arrays
-from daskcal.simulation.gain_errors import RandomGains
+from daskcal.simulation.gain_errors import GainErrors, PolynomialGains, RandomGains, TecScreen
 from daskcal.simulation.graph import Observation, simulated_variables
+from daskcal.simulation.layouts import read_layout
 from daskcal.simulation.skies import random_sky
-from daskcal.sky.components import Components
-from daskcal.sky.directions import ComponentDirection
+from daskcal.sky.directions import SMEARING, Direction
+from daskcal.sky.formats.makesourcedb import as_text
+from daskcal.sky.models import described, patch_directions
+from daskcal.sky.opening import read_components
 
 _NAME = "simulation_partition_000"
 _CORRELATIONS = {"linear": ["XX", "XY", "YX", "YY"], "circular": ["RR", "RL", "LR", "LL"]}
+_SKY_FILE = "sky.skymodel"
 _GAINS_CHUNK_BYTES = 16e6
 _MOST_SAMPLES = 1e12
+_USUAL_INTERVALS = {"none": ("inf", "window"), "random": (10, "window"), "polynomial": (10, 1), "tec": (1, 1)}
 _RANGES = {
+    "polynomial_terms": (1, 32),
+    "tec": (0, 1e3),
     "antenna_count": (2, 4096),
     "times": (1, 1e7),
     "channels": (1, 1e6),
@@ -58,9 +71,21 @@ class Simulation:
         shape = " x ".join(map(str, partitions(self.visibilities)[0].shape))
         return f"<daskcal.Simulation of {shape} visibilities from {self.sky.sizes['source']} sources>"
 
-    def write(self, output: PathLike, *, overwrite: bool = False) -> None:
-        """Write the visibilities, chunk by chunk, as a Measurement Set (`.ms`) or a store (`.zarr`)."""
+    def write(self, output: PathLike, *, truth: PathLike | None = None, overwrite: bool = False) -> None:
+        """Write the visibilities, chunk by chunk, as a Measurement Set (`.ms`) or a store (`.zarr`).
+
+        The folder `truth` receives the true `gains.zarr` and `sky.skymodel`.
+        """
+        folder = None if truth is None else OutputFolder(truth, [GAINS_STORE, _SKY_FILE], overwrite)
         write_visibilities(self.visibilities, output, overwrite)
+        if folder:
+            with (
+                folder.recording(self.options),
+                new_store(folder.place(GAINS_STORE), {"": self.gains}, overwrite) as writes,
+            ):
+                compute(*writes)
+                folder.place(_SKY_FILE).write(as_text(read_components(self.sky)).encode())
+            folder.finish(self.gains.attrs)
 
 
 def _true_gains(observation: Observation, time: intervals.Axis, frequency: intervals.Axis, part: Any) -> xr.Dataset:
@@ -90,6 +115,27 @@ def _true_gains(observation: Observation, time: intervals.Axis, frequency: inter
     )
 
 
+def _gain_errors(
+    options: dict[str, Any],
+    antennas: Antennas,
+    directions: Sequence[Direction],
+    time: intervals.Axis,
+    band: intervals.Axis,
+) -> GainErrors | None:
+    kind, seed = options["gains"], options["seed"]
+    spread = options["gain_amplitude"], angle(options["gain_phase"], "gain phase"), options["leakage"]
+    random = RandomGains(
+        seed, len(antennas.names), len(directions), choice(options["jones"], JONES_TYPES, "jones"), *spread
+    )
+    if kind == "polynomial":
+        span = band.centre.min(), band.centre.max()
+        return PolynomialGains(random, basis_functions("bernstein", band.centre, span, options["polynomial_terms"]))
+    if kind == "tec":
+        ra, dec = np.array([(direction.ra, direction.dec) for direction in directions]).T
+        return TecScreen(seed, options["tec"], antennas.positions, ra, dec, time.centre, band.centre)
+    return random if kind == "random" else None
+
+
 def simulate(
     *,
     array: PathLike = "spiral",
@@ -107,13 +153,17 @@ def simulate(
     sky: Any = None,
     sources: int = 10,
     field_of_view: str = "0.5deg",
+    directions: int | PathLike | None = None,
+    smearing: str = "none",
     gains: str = "random",
     jones: str = "diag",
-    time_interval: int | str = 10,
-    freq_interval: int | str = "window",
+    time_interval: int | str | None = None,
+    freq_interval: int | str | None = None,
     gain_amplitude: float = 0.1,
     gain_phase: str | float = "30deg",
     leakage: float = 0.05,
+    polynomial_terms: int = 3,
+    tec: float = 0.1,
     noise: float = 0.1,
     flagged: float = 0.0,
     model_data: bool = True,
@@ -123,14 +173,21 @@ def simulate(
 
     The options are those of `daskcal simulate`; docs/simulation.md describes them.
     """
-    options: dict[str, Any] = dict(locals()) | {
-        "sky": sky if sky is None or not isinstance(sky, xr.Dataset) else "a Dataset"
+    options: dict[str, Any] = dict(locals()) | {"sky": described(sky)}
+    usual = _USUAL_INTERVALS[choice(gains, _USUAL_INTERVALS, "gains")]
+    options |= {
+        key: value for key, value in zip(("time_interval", "freq_interval"), usual, strict=True) if options[key] is None
     }
     for name, (low, high) in _RANGES.items():
         if options[name] is not None:
             in_range(options[name], low, high, name.replace("_", " "))
     extent = None if radius is None else quantity(radius, METRES, "radius", "4km")
-    antennas = arrays.built_in_array(choice(str(array), arrays.BUILT_IN, "array"), antenna_count, extent)
+    if array in arrays.BUILT_IN:
+        antennas = arrays.built_in_array(str(array), antenna_count, extent)
+    elif Location.of(array).exists():
+        antennas = read_layout(Location.of(array), antenna_count)
+    else:
+        raise OptionError(f"array is {str(array)!r}; give a layout file or one of {', '.join(arrays.BUILT_IN)}")
     declination = arrays.site_of(antennas.positions)[1] if dec is None else angle(dec, "dec", 90)
     field = Field("simulated", angle(ra, "ra"), declination)
     step, width = (
@@ -164,27 +221,18 @@ def simulate(
 
     blank = da.zeros(shape, chunks=-1)
     (part,) = partitions(tree({"FLAG": blank, "WEIGHT": blank, "UVW": blank[:, :, 0, :3]}))
-    time, band = intervals.time_axis([part], time_interval), intervals.frequency_axis([part], freq_interval)
-    if sky is None:
-        components = random_sky(
-            sources, quantity(field_of_view, RADIANS, "field of view", "1deg"), field, frequencies[0], seed
-        )
-    else:
-        components = Components.from_dataset(sky)
-    patches = [ComponentDirection("sky", components)]
-    errors = (
-        RandomGains(
-            seed,
-            len(antennas.names),
-            len(patches),
-            choice(jones, JONES_TYPES, "jones"),
-            gain_amplitude,
-            angle(gain_phase, "gain phase"),
-            leakage,
-        )
-        if choice(gains, ("none", "random"), "gains") == "random"
-        else None
+    time, band = (
+        intervals.time_axis([part], options["time_interval"]),
+        intervals.frequency_axis([part], options["freq_interval"]),
     )
+    if sky is None:
+        diameter = quantity(field_of_view, RADIANS, "field of view", "1deg")
+        sky = random_sky(sources, diameter, field, frequencies[0], seed).to_dataset()
+    components = read_components(sky, directions)
+    # The ionosphere differs towards every source.
+    sorted_sky = replace(components, patch=components.name) if gains == "tec" and directions is None else components
+    patches = patch_directions(sorted_sky, "sky", choice(smearing, SMEARING, "smearing"))
+    errors = _gain_errors(options, antennas, patches, time, band)
     observation = Observation(
         antennas,
         first,

@@ -132,10 +132,10 @@ def _source_vectors(sky: Components, centre: Field, integration: float) -> Array
     return plain(np.stack([delay, drift, major, minor], axis=1) / SPEED_OF_LIGHT)
 
 
-def model_terms(sky: Components, circular: bool) -> list[int]:
-    """The elements of the flattened brightness matrix that a compact model of this sky keeps."""
-    q, u, v = (column.any() for column in sky.stokes.T[1:])
-    if (q or u) if circular else (u or v or (q and sky.rotation_measure.any())):
+def model_terms(present: Array, circular: bool) -> list[int]:
+    """The elements of the flattened brightness matrix that a compact model keeps, given which of IQUV are present."""
+    _, q, u, v = present
+    if (q or u) if circular else (u or v):
         return [0, 1, 2, 3]
     return [0, 3] if q or v else [0]
 
@@ -150,7 +150,9 @@ def component_visibilities(
 ) -> Array:
     """The compact model over (..., frequency, term), for `uvw[..., 3]` in metres."""
     smearing = smearing or Smearing(np.zeros(len(frequencies)), 0.0)
-    basis = brightness_basis(circular)[:, model_terms(sky, circular)]
+    present = np.array([column.any() for column in sky.stokes.T])
+    present[1:3] |= present[1:3].any() and sky.rotation_measure.any()
+    basis = brightness_basis(circular)[:, model_terms(present, circular)]
     rows = plain(np.nan_to_num(uvw.reshape(-1, 3), posinf=0, neginf=0), np.float64)
     out = np.zeros((len(rows), len(frequencies), basis.shape[1]), np.complex64)
     for start in range(0, len(sky), _SOURCE_BATCH):

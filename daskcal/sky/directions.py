@@ -1,7 +1,6 @@
 """A direction is a part of the sky model that shares one gain. Each kind knows how to make its visibilities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +9,14 @@ import numpy as np
 from daskcal.data.partition import Partition
 from daskcal.data.schema import Field
 from daskcal.data.sources import Deferred, load
-from daskcal.errors import OptionError
+from daskcal.errors import InputError
 from daskcal.runtime.types import Array
 from daskcal.sky import coherency
 from daskcal.sky.components import Components
 from daskcal.sky.coordinates import centroid
-from daskcal.sky.dft import component_visibilities
+from daskcal.sky.dft import Smearing, component_visibilities
+
+SMEARING = {"none": (False, False), "time": (True, False), "frequency": (False, True), "both": (True, True)}
 
 
 @dataclass(frozen=True)
@@ -74,32 +75,22 @@ class PointDirection(Direction):
         return np.ones((*uvw.shape[:2], len(sampling.frequencies), 1), np.complex64)
 
 
+def require_equatorial(part: Partition) -> None:
+    if part.field.frame not in ("fk5", "icrs"):
+        raise InputError(f"sky models are in J2000, and the phase centre of {part.name} is in {part.field.frame}")
+
+
 class ComponentDirection(Direction):
     """Points and Gaussians, predicted inside the task that needs them."""
 
-    def __init__(self, name: str, sky: Components) -> None:
+    def __init__(self, name: str, sky: Components, smearing: str = "none") -> None:
         super().__init__(name, *centroid(sky.ra, sky.dec, np.abs(sky.stokes[:, 0])))
-        self.sky = sky
+        self.sky, self.smearing = sky, smearing
+
+    def reads(self, part: Partition, times: slice, channels: slice) -> None:
+        require_equatorial(part)
 
     def visibilities(self, stored: Any, uvw: Array, sampling: Sampling) -> Array:
-        return component_visibilities(self.sky, uvw, sampling.frequencies, sampling.field, sampling.circular)
-
-
-def resolve_directions(model: Any, parts: Sequence[Partition]) -> list[Direction]:
-    """The directions that the `model` option names. Without it, the input's MODEL_DATA."""
-    if model is None:
-        if not all(part.find("MODEL_DATA") for part in parts):
-            raise OptionError("the input has no MODEL_DATA; give --model a column or `point`")
-        model = "MODEL_DATA"
-    directions: list[Direction] = []
-    for item in model if isinstance(model, list | tuple) else [model]:
-        if item == "point":
-            directions.append(PointDirection(item))
-        else:
-            for part in parts:
-                part.visibilities(item)
-            directions.append(StoredDirection(item))
-    names = [direction.name for direction in directions]
-    if not names or len(set(names)) < len(names):
-        raise OptionError(f"the model needs one or more directions with distinct names; it has {names}")
-    return directions
+        in_time, in_frequency = SMEARING[self.smearing]
+        smearing = Smearing(sampling.widths * in_frequency, sampling.integration * in_time)
+        return component_visibilities(self.sky, uvw, sampling.frequencies, sampling.field, sampling.circular, smearing)

@@ -41,3 +41,14 @@ def sky_wcs(header: Any, location: Location) -> Any:
     """The map between pixels and right ascension and declination, or None if the header has none."""
     wcs = full_wcs(header, location)
     return wcs.celestial if wcs.has_celestial and wcs.wcs.lngtyp == "RA" else None
+
+
+def exact_frequencies(location: Location, nominal: Array) -> Array:
+    """Those of the BEAMS table that daskcal writes, where the header's evenly spaced axis is only `nominal`."""
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"), fits.open(location.local or io.BytesIO(location.read())) as file:
+        listed = (
+            np.unique(file["BEAMS"].data["FREQ"]) if "BEAMS" in file and "FREQ" in file["BEAMS"].columns.names else ()
+        )
+    return np.asarray(listed, float) if len(listed) == len(nominal) and nominal[0] <= nominal[-1] else nominal

@@ -1,0 +1,121 @@
+"""From the options of `calibrate` to a checked problem, with the options that were left out derived from metadata."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskcal.calibration import intervals, newton, solvers
+from daskcal.calibration.constraints import JONES_TYPES
+from daskcal.calibration.graph import Problem
+from daskcal.calibration.moments import Moments
+from daskcal.calibration.smoothing import kernel_widths
+from daskcal.calibration.sweeps import STOPPING_RULES
+from daskcal.calibration.tasks import Outputs
+from daskcal.data.partition import Partition, antennas_present, partitions
+from daskcal.data.saving import check_variable_names
+from daskcal.data.selection import UvRange, select_antennas, select_partitions
+from daskcal.errors import OptionError
+from daskcal.runtime.resources import current_budget
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import HERTZ, SECONDS, choice, in_range
+from daskcal.sky.models import described, resolve_directions
+
+
+def _jones_type(jones: str | None, parts: Sequence[Partition]) -> str:
+    if len({part.circular for part in parts}) > 1:
+        raise OptionError("the input mixes linear and circular feeds; calibrate each kind apart with --window")
+    fewest = min(parts, key=lambda part: len(part.slots))
+    jones = choice(jones or ("diag" if len(fewest.slots) > 1 else "scalar"), JONES_TYPES, "jones")
+    if jones == "full" and len(fewest.slots) < 4:
+        raise OptionError(
+            f"full Jones gains need four correlations, and {fewest.name} has {', '.join(fewest.correlations)}; "
+            "use --jones diag"
+        )
+    return jones
+
+
+def _reference_order(antennas: list[str], parts: Sequence[Partition], excluded: Array, reference: str | None) -> Array:
+    """The reference antenna, then the others by their distance from it. By default it is the most central."""
+    known = {name: at for part in parts for name, at in zip(part.antennas.names, part.antennas.positions, strict=True)}
+    positions = np.nan_to_num([known[name] for name in antennas])
+    if reference is None:
+        first = int(np.where(excluded, np.inf, np.linalg.norm(positions - np.median(positions, 0), axis=1)).argmin())
+    elif str(reference) not in antennas or excluded[antennas.index(str(reference))]:
+        names = ", ".join(name for name, out in zip(antennas, excluded, strict=True) if not out)
+        raise OptionError(f"reference antenna {reference!r} is not among those solved for: {names}")
+    else:
+        first = antennas.index(str(reference))
+    distance = np.linalg.norm(positions - positions[first], axis=1)
+    distance[first] = -1
+    return np.argsort(distance, kind="stable")
+
+
+def _solver_settings(
+    options: dict[str, Any], directions: int, excluded: Array, preference: Array
+) -> solvers.SolverSettings:
+    in_range(options["min_baselines"], 1, math.inf, "min baselines")
+    in_range(options["max_iterations"], 1, 1e6, "max iterations")
+    in_range(options["tolerance"], 0, 1, "tolerance")
+    solver, path = choice(options["solver"], solvers.SOLVERS, "solver"), choice(options["path"], solvers.PATHS, "path")
+    solver = solvers.automatic_solver(directions) if solver == "auto" else solver
+    sweeping, jones, budget = solver in solvers.SWEEPING, JONES_TYPES.index(options["jones"]), current_budget()
+    feed = choice(options["feed_forward"] or ("antenna" if sweeping else "none"), solvers.FEED_FORWARD, "feed forward")
+    if not sweeping:
+        if feed != "none" or path == "direct":
+            raise OptionError(
+                f"feed-forward and the direct path are for {', '.join(solvers.SWEEPING)}, not for {solver}"
+            )
+        needed = newton.matrix_bytes(solver, len(excluded), directions, jones)
+        needed += Moments.bytes_per_interval(len(excluded), directions, 1)
+        budget.require(needed, f"{solver} for {len(excluded)} antennas and {directions} directions", "--solver auto")
+    return solvers.SolverSettings(
+        jones,
+        directions,
+        int(options["max_iterations"]),
+        float(options["tolerance"]),
+        options["min_baselines"],
+        excluded,
+        preference,
+        solver,
+        feed,
+        STOPPING_RULES.index(choice(options["stop"], STOPPING_RULES, "stop")),
+        path,
+        budget.task_limit,
+    )
+
+
+def pose_problem(tree: xr.DataTree, given: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    parts = select_partitions(partitions(tree), given["field"], given["window"])
+    directions = resolve_directions(given["model"], parts, given["directions"], given["smearing"])
+    labels, antennas = [direction.name for direction in directions], antennas_present(parts)
+    excluded = ~select_antennas(antennas, given["antennas"])
+    preference = _reference_order(antennas, parts, excluded, given["reference_antenna"])
+    widths = np.stack(
+        [
+            kernel_widths(given["smooth_time"], SECONDS, "smooth time", "5min", antennas, labels),
+            kernel_widths(given["smooth_freq"], HERTZ, "smooth freq", "10MHz", antennas, labels),
+        ],
+        axis=-1,
+    )
+    options = given | {
+        "model": described(given["model"]) if given["model"] is not None else "MODEL_DATA",
+        "jones": _jones_type(given["jones"], parts),
+        "reference_antenna": antennas[preference[0]],
+    }
+    if options["time_interval"] is None:
+        options["time_interval"] = 1 if widths[..., 0].any() else intervals.default_time_interval(parts)
+    if options["freq_interval"] is None:
+        options["freq_interval"] = 1 if widths[..., 1].any() else intervals.default_frequency_interval(parts)
+    settings = _solver_settings(options, len(directions), excluded, preference)
+    if settings.path == "direct" and widths.any():
+        raise OptionError("smoothing works on moments; leave out --path direct")
+    outputs = Outputs.of(given["residual"], given["corrected"], given["subtract"], given["towards"], labels)
+    check_variable_names(outputs.names, tree)
+    time = intervals.time_axis(parts, options["time_interval"])
+    frequency = intervals.frequency_axis(parts, options["freq_interval"])
+    uv_range = UvRange.parse(given["uv_range"])
+    problem = Problem(parts, given["data"], directions, antennas, time, frequency, uv_range, settings, outputs, widths)
+    return problem, options | {"solver": settings.solver, "feed_forward": settings.feed_forward}

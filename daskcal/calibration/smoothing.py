@@ -1,0 +1,104 @@
+"""Sliding-kernel smoothing (Smirnov and Tasse 2015, Section 3.4).
+
+At each interval, Eq. 41 weights the neighbouring intervals by a Gaussian. Its moments are the convolution of theirs, so
+any solver minimises it exactly, and a tile needs only the moments within the kernel's reach: there are no seams.
+
+Where kernels differ between antennas or directions there is no single cost. The solution for the narrowest kernel is
+then refined by Eq. 43, which convolves each antenna's equations as they stand at the neighbours' own gains.
+"""
+
+import fnmatch
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from daskcal.calibration.constraints import FREE, FULL
+from daskcal.calibration.equations import equations_of, normal_blocks
+from daskcal.calibration.intervals import Axis
+from daskcal.calibration.moments import Moments
+from daskcal.calibration.solve import Solution
+from daskcal.errors import OptionError
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import listed, quantity
+
+# In full widths at half maximum. The kernel is below 0.002 there.
+_REACH = 1.5
+REFINEMENTS = 8
+
+
+def kernel_widths(
+    option: Any, units: Mapping[str, float], what: str, example: str, antennas: Sequence[str], directions: Sequence[str]
+) -> Array:
+    """Widths over (antenna, direction) from `WIDTH,NAME=WIDTH,...`. The narrowest that names a gain wins."""
+    default, named = 0.0, np.full((len(antennas), len(directions)), np.inf)
+    for item in listed(option):
+        pattern, _, text = item.rpartition("=")
+        width = 0.0 if text == "0" else quantity(text, units, what, example)
+        if not pattern:
+            default = width
+            continue
+        by_antenna, by_direction = (
+            [fnmatch.fnmatchcase(n, pattern) or n == pattern for n in names] for names in (antennas, directions)
+        )
+        chosen = np.logical_or.outer(by_antenna, by_direction)
+        if not chosen.any():
+            raise OptionError(f"{what} names {pattern!r}, which matches no antenna and none of {', '.join(directions)}")
+        named[chosen] = np.minimum(named[chosen], width)
+    return np.where(np.isfinite(named), named, default)
+
+
+def kernel_matrix(axis: Axis, targets: slice, sources: slice, width: float, within_groups: bool) -> Array:
+    """The weight of each source interval in the solution of each target interval."""
+    same = np.arange(len(axis))[targets, None] == np.arange(len(axis))[sources]
+    if width == 0:
+        return np.asarray(same, float)
+    distance = np.abs(axis.centre[targets, None] - axis.centre[sources]) / width
+    allowed = (distance <= _REACH) & ((axis.group[targets, None] == axis.group[sources]) | (not within_groups))
+    return np.where(allowed, 0.5 ** (4 * distance**2), 0)
+
+
+def spread(values: Array, in_time: Array, in_frequency: Array) -> Array:
+    """Convolve `values[interval, ...]` with two kernel matrices."""
+    grid = values.reshape(in_time.shape[1], in_frequency.shape[1], -1)
+    smooth = in_frequency @ np.tensordot(in_time, grid, 1)
+    return np.asarray(smooth.reshape(-1, *values.shape[1:]))
+
+
+def spread_moments(moments: Moments, *, in_time: Array, in_frequency: Array) -> Moments:
+    arrays = (spread(array, in_time, in_frequency) for array in (moments.gram, moments.cross, moments.power))
+    gram, cross, power = arrays
+    return Moments(gram, cross, power, spread(moments.count, in_time > 0, in_frequency > 0), moments.terms)
+
+
+def _solved(solution: Solution) -> Array:
+    return np.where(solution.flags[..., None], 0, solution.gains)
+
+
+def local_equations(moments: Moments, solution: Solution, *, direction: int, jones: int) -> Array:
+    """The paper's beta and alpha of one direction, side by side over (interval, antenna, i, a, 3)."""
+    gains = _solved(solution)
+    hessians, gradients, _ = normal_blocks(equations_of(moments, jones != FULL), gains, slice(direction, direction + 1))
+    return np.concatenate([hessians, gradients[..., None] + hessians @ gains[:, :, direction, :, :, None]], axis=-1)
+
+
+def spread_equations(local: Array, *, kernels: Sequence[tuple[Array, Array, Array]]) -> Array:
+    """`kernels` holds, for each group of antennas, their mask and their matrices in time and frequency."""
+    out = np.zeros((len(kernels[0][1]) * len(kernels[0][2]), *local.shape[1:]), complex)
+    for antennas, in_time, in_frequency in kernels:
+        out[:, antennas] = spread(local[:, antennas], in_time, in_frequency)
+    return out
+
+
+def refine(solution: Solution, smooth: Array, *, direction: int, jones: int) -> Solution:
+    """Move one direction's gains half-way to Eq. 43's ratio, as StefCal averages its steps."""
+    free, gains = FREE[jones], solution.gains.copy()
+    hessian = np.einsum("npiab,ij->npiajb", smooth[..., :2], np.eye(2)).reshape(*smooth.shape[:2], 4, 4)
+    target = (
+        np.linalg.pinv(free @ hessian @ free.T, hermitian=True) @ free @ smooth[..., 2].reshape(*smooth.shape[:2], 4, 1)
+    )
+    half_way = (gains[:, :, direction] + (free.T @ target).reshape(*smooth.shape[:2], 2, 2)) / 2
+    known = ~solution.flags[:, :, direction, :, None] & (np.abs(smooth).sum(axis=(-2, -1)) > 0)[..., None]
+    gains[:, :, direction] = np.where(known, half_way, gains[:, :, direction])
+    return replace(solution, gains=gains)

@@ -1,0 +1,134 @@
+"""The makesourcedb format of DP3 and LSMTool, which WSClean's source lists also use."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from daskcal.data.text import Line
+from daskcal.runtime.units import RADIANS
+from daskcal.sky.components import Components
+from daskcal.sky.coordinates import centroid
+from daskcal.sky.formats.angles import position
+from daskcal.sky.formats.records import Record, checked_record
+
+_HEADERS = (re.compile(r"#?\s*format\s*=\s*\(?(.*?)\)?", re.I), re.compile(r"#?\s*\((.*)\)\s*=\s*format", re.I))
+_TOKEN = re.compile(r"""\[[^\]]*\]|'[^']*'|"[^"]*"|[,;\t#]| +|[^\[,;\t# '"]+|.""")
+_TRUTH = {"true": True, "t": True, "1": True, "yes": True, "false": False, "f": False, "0": False, "no": False}
+
+
+def _definition(line: Line) -> str | None:
+    return next((match[1] for header in _HEADERS if (match := header.fullmatch(line.text.strip()))), None)
+
+
+def matches(lines: Sequence[Line]) -> bool:
+    return any(_definition(line) for line in lines[:1000])
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    """Delimiters and # inside brackets or quotes are text."""
+    cells = [""]
+    for token in _TOKEN.findall(text):
+        if token == "#":
+            break
+        if token == delimiter or (delimiter == " " and token.isspace()):
+            cells.append("")
+        else:
+            cells[-1] += token[1:-1] if token[0] in "'\"" and len(token) > 1 else token
+    return [cell.strip() for cell in cells if cell or delimiter != " "]
+
+
+def _truth(line: Line, cells: dict[str, str], key: str, default: bool) -> bool:
+    text = cells.get(key.lower(), "").lower()
+    if text and text not in _TRUTH:
+        raise line.error(f"{key} is {text[:40]!r}; it must be true or false")
+    return _TRUTH.get(text, default)
+
+
+def _source(line: Line, cells: dict[str, str]) -> Record:
+    def number(key: str, default: float | None = 0.0) -> float:
+        return line.real(cells.get(key.lower(), ""), key, default)
+
+    kind = cells.get("type", "").upper() or "POINT"
+    if kind not in ("POINT", "GAUSSIAN"):
+        raise line.error(f"the type is {kind[:40]!r}; daskcal predicts POINT and GAUSSIAN")
+    ra, dec = position(line, cells.get("ra", ""), cells.get("dec", ""), bare_unit=None)
+    stokes = [number("I", None), number("Q"), number("U"), number("V")]
+    if fraction := number("PolarizedFraction"):
+        turn = 2 * number("PolarizationAngle")
+        stokes[1:3] = stokes[0] * fraction * math.cos(turn), stokes[0] * fraction * math.sin(turn)
+    index = cells.get("spectralindex", "").removeprefix("[").removesuffix("]")
+    old_style = sorted(key for key in cells if key.startswith("spectralindex:"))
+    terms = [*filter(None, re.split(r"[,;\s]+", index)), *(cells[key] or "0" for key in old_style)]
+    arcsec = RADIANS["arcsec"] if kind == "GAUSSIAN" else 0
+    return checked_record(
+        line,
+        name=cells.get("name", ""),
+        patch=cells.get("patch", ""),
+        ra=ra,
+        dec=dec,
+        stokes=stokes,
+        reference_frequency=number("ReferenceFrequency"),
+        spectral_terms=[line.real(term, "SpectralIndex") for term in terms],
+        logarithmic=_truth(line, cells, "LogarithmicSI", True),
+        rotation_measure=number("RotationMeasure"),
+        major=number("MajorAxis", None if arcsec else 0) * arcsec,
+        minor=number("MinorAxis", None if arcsec else 0) * arcsec,
+        position_angle=math.radians(number("Orientation")),
+        absolute_orientation=_truth(line, cells, "OrientationIsAbsolute", False),
+    )
+
+
+def read(lines: Sequence[Line]) -> Iterator[Record]:
+    columns: list[tuple[str, str]] = []
+    delimiter = ","
+    for line in lines:
+        if definition := _definition(line):
+            delimiter = next((mark for mark in ",;\t" if len(_split(definition, mark)) > 2), " ")
+            pairs = (cell.partition("=") for cell in _split(definition, delimiter))
+            columns = [(key.strip().lower(), default.strip().removeprefix("fixed")) for key, _, default in pairs]
+            if absent := [key for key in ("Ra", "Dec", "I") if key.lower() not in dict(columns)]:
+                raise line.error(f"the format has no {absent[0]} column")
+            continue
+        values = _split(line.text, delimiter)
+        if not any(values) or (not columns and len(values) < 3):  # a title may precede the format
+            continue
+        if not columns:
+            raise line.error("a source comes before the format line")
+        if any(values[len(columns) :]):
+            raise line.error(f"there are {len(values)} values, and the format has {len(columns)} columns")
+        given = dict(zip((key for key, _ in columns), values, strict=False))
+        if given.get("name") or given.get("type") or given.get("i"):  # otherwise it places a patch
+            yield _source(line, {key: given.get(key) or default for key, default in columns})
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(r"[\w.+-]*", name) else '"' + re.sub(r'["\s]', "_", name) + '"'
+
+
+def as_text(sky: Components) -> str:
+    """A file that DP3 reads too. It needs every source in a patch, so those without one go to `sky`."""
+    rotating = bool(sky.rotation_measure.any())
+    columns = "Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency, SpectralIndex, LogarithmicSI, MajorAxis, "
+    columns += (
+        "MinorAxis, Orientation, OrientationIsAbsolute"
+        + ", RotationMeasure, PolarizedFraction, PolarizationAngle" * rotating
+    )
+    lines, patches = [f"FORMAT = {columns}"], np.where(sky.patch == "", "sky", sky.patch)
+    for patch in dict.fromkeys(patches.tolist()):
+        members = sky[patches == patch]
+        ra, dec = centroid(members.ra, members.dec, np.abs(members.stokes[:, 0]))
+        lines.append(f", , {_quoted(patch)}, {ra:.14f}rad, {dec:.14f}rad")
+    for k, (i, q, u, v) in enumerate(sky.stokes.tolist()):
+        axes = [float(axis[k]) / RADIANS["arcsec"] for axis in (sky.major, sky.minor)]
+        cells = [_quoted(sky.name[k]), "GAUSSIAN" if any(axes) else "POINT", _quoted(patches[k])]
+        cells += [f"{sky.ra[k]:.14f}rad", f"{sky.dec[k]:.14f}rad", *map(str, (i, q, u, v, sky.reference_frequency[k]))]
+        cells += [
+            str(sky.spectral_terms[k].tolist() if sky.reference_frequency[k] else []),
+            str(sky.logarithmic[k]).lower(),
+        ]
+        cells += [*map(str, (*axes, math.degrees(sky.position_angle[k]))), str(sky.absolute_orientation[k]).lower()]
+        cells += map(str, [sky.rotation_measure[k], math.hypot(q, u) / i if i else 0, math.atan2(u, q) / 2] * rotating)
+        lines.append(", ".join(cells))
+    return "\n".join(lines) + "\n"

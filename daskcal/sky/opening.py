@@ -1,0 +1,100 @@
+"""`open_sky`: a list of sources in any supported format, divided into directions."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskcal.data.location import Location
+from daskcal.data.text import Line, read_lines
+from daskcal.errors import InputError, OptionError
+from daskcal.runtime.types import Array, PathLike
+from daskcal.runtime.units import in_range
+from daskcal.sky.clustering import voronoi_clusters
+from daskcal.sky.components import Components
+from daskcal.sky.formats import makesourcedb, sagecal, table, tigger
+from daskcal.sky.formats.records import Record
+from daskcal.sky.regions import is_region_file, read_regions, region_labels
+
+log = logging.getLogger("daskcal")
+
+MOST_DIRECTIONS = 4096
+
+
+def _is_sagecal(lines: Sequence[Line]) -> bool:
+    return any(len(line.content.split()) in sagecal.COLUMN_COUNTS and "," not in line.content for line in lines[:1000])
+
+
+def _records(lines: Sequence[Line]) -> tuple[Iterable[Record], bool]:
+    """The sources, by the format that the content shows, and whether that is SAGECal's."""
+    if tigger.is_html(lines):
+        return tigger.read_html(lines), False
+    if makesourcedb.matches(lines):
+        return makesourcedb.read(lines), False
+    if tigger.is_ascii(lines):
+        return tigger.read_ascii(lines), False
+    if found := table.find(lines):
+        return table.read(found), False
+    file = lines[0].file
+    if is_region_file(lines) or file.endswith(".cluster"):
+        raise InputError(f"{file} holds directions and no fluxes; pass it as --directions, beside a sky model")
+    if _is_sagecal(lines):
+        return sagecal.read(lines), True
+    raise InputError(
+        f"{file} is no known sky model: it has no makesourcedb `FORMAT =` line, no Tigger `#format:` line, "
+        "no header with ra_deg, dec_deg and flux, and not SAGECal's 17 or 19 columns"
+    )
+
+
+def direction_labels(directions: Any, ra: Array, dec: Array, flux: Array) -> Array | None:
+    """A patch name for each position, from a number of clusters or a region file. None for any other file."""
+    if isinstance(directions, int | np.integer) or str(directions).strip().lstrip("-").isdecimal():
+        in_range(int(directions), 1, MOST_DIRECTIONS, "directions")
+        return np.char.add("dir", voronoi_clusters(ra, dec, flux, int(directions)).astype(str))
+    lines = read_lines(Location.of(directions))
+    if not is_region_file(lines):
+        return None
+    labels = region_labels(read_regions(lines), ra, dec)
+    if not labels.astype(bool).any():
+        raise OptionError(f"no source lies in any region of {lines[0].file}")
+    return labels
+
+
+def regrouped(sky: Components, directions: Any) -> Components:
+    if directions is None:
+        return sky
+    labels = direction_labels(directions, sky.ra, sky.dec, sky.stokes[:, 0])
+    if labels is not None:
+        return replace(sky, patch=labels)
+    clusters = sagecal.read_clusters(read_lines(location := Location.of(directions)), set(sky.name.tolist()))
+    if not clusters:
+        raise InputError(f"{location} has neither DS9 regions nor SAGECal clusters")
+    if left_out := np.count_nonzero(~np.isin(sky.name, list(clusters))):
+        log.warning("%d sources are in no cluster of %s and are left out, as in SAGECal", left_out, location.name)
+    sky = sky[np.isin(sky.name, list(clusters))]
+    return replace(sky, patch=np.array([clusters[name] for name in sky.name.tolist()]))
+
+
+def read_components(source: Any, directions: Any = None) -> Components:
+    if isinstance(source, xr.Dataset):
+        return regrouped(Components.from_dataset(source), directions)
+    location = Location.of(source)
+    found, is_sagecal = _records(read_lines(location))
+    records = [record | {"name": record["name"] or f"s{number}"} for number, record in enumerate(found)]
+    if not records:
+        raise InputError(f"{location} has no sources")
+    if directions is None and is_sagecal and location.with_ending(".cluster").exists():
+        directions = location.with_ending(".cluster")
+    return regrouped(Components.from_records(records), directions)
+
+
+def open_sky(source: PathLike | xr.Dataset, *, directions: int | PathLike | None = None) -> xr.Dataset:
+    """Read a list of sources: makesourcedb, WSClean, SAGECal, Tigger (ASCII or HTML) or CSV.
+
+    `directions` replaces the file's own patches: by that many flux-weighted Voronoi clusters, by the regions of a DS9
+    file, or by a SAGECal cluster file. The Dataset serves as a `model`, and as the `sky` of `simulate`.
+    """
+    return read_components(source, directions).to_dataset()
