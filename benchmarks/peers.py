@@ -9,10 +9,11 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from measure import DASKCAL, YARDSTICK, print_header, print_row, score, timed, yardstick
+from measure import DASKCAL, SHARED, YARDSTICK, print_header, print_row, score, timed, yardstick
 
 PEERS = YARDSTICK / "peers.sh"
 
@@ -52,6 +53,39 @@ def di(folder: Path, seed: int, size: int) -> Iterator[Contender]:
         yield Contender("daskcal, first run", ours("calibrate", ms, options), environment=cold_cache(folder))
 
 
+def dd(folder: Path, seed: int, size: int, from_sky: bool = False) -> Iterator[Contender]:
+    ms = folder / "dd.ms"
+    yardstick("make_ms.py", "dd", ms, "--seed", seed, "--size", size)
+    models = [ms.with_suffix(".skymodel")] if from_sky else [f"MODEL_DIR{number}" for number in range(5)]
+    options = "--jones full --time-interval 30 --freq-interval 16 --residual OUT"
+    yield Contender("DP3", [PEERS, "dd-sky" if from_sky else "dd", ms], fit_error(ms, "PEER"))
+    command = [*ours("calibrate", ms, options), *(f"--model={model}" for model in models)]
+    yield Contender("daskcal", command, fit_error(ms, "OUT"))
+
+
+def band(folder: Path, seed: int, size: int) -> Iterator[Contender]:
+    ms = folder / "band.ms"
+    yardstick("make_ms.py", "band", ms, "--seed", seed, "--size", size)
+    options = "--jones full --time-interval 10 --freq-interval 1 --consensus auto --residual OUT"
+    command = [*ours("calibrate", ms, options), "--model", ms.with_suffix(".skymodel")]
+    yield Contender("DP3", [PEERS, "band", ms], fit_error(ms, "PEER"), lambda: {"SMOOTH_HZ": "70e6"})
+    yield Contender("daskcal", command, fit_error(ms, "OUT"))
+    yield Contender("daskcal, 8 agents", [*command, "--agents", 8], fit_error(ms, "OUT"))
+
+
+def wideband(folder: Path, seed: int, size: int, image: str | None = None) -> Iterator[Contender]:
+    ms, sky = folder / "img.ms", ["--image", SHARED / "data" / "images" / image] if image else []
+    yardstick("make_ms.py", "img", ms, "--seed", seed, "--size", size, *sky)
+
+    def quality(pattern: str) -> Callable[[], str]:
+        truth = ms.with_suffix(".fits")
+        return lambda: "aSNR {asnr_db:.1f} dB".format(**score("cube", truth, *sorted(folder.glob(pattern))))
+
+    options = "--method hypersara --size 256 --cell 0.25arcsec --channels 15"
+    yield Contender("WSClean", [PEERS, "img", ms], quality("img-wsclean-00*-model.fits"))
+    yield Contender("daskcal", ours("image", ms, options), quality("out/model.fits"))
+
+
 def dirty(folder: Path, seed: int, size: int) -> Iterator[Contender]:
     ms = folder / "di.ms"
     yardstick("make_ms.py", "di", ms, "--seed", seed, "--size", size)
@@ -64,7 +98,17 @@ def dirty(folder: Path, seed: int, size: int) -> Iterator[Contender]:
     yield Contender("daskcal", ours("image", ms, "--method dirty --size 2048 --cell 2arcsec --data MODEL_DATA"))
 
 
-WORKLOADS = {"di": (di, 1), "di-4": (di, 4), "dirty": (dirty, 1)}
+WORKLOADS: dict[str, tuple[Any, int]] = {
+    "di": (di, 1),
+    "di-4": (di, 4),
+    "dd-4": (dd, 4),
+    "dd-sky-4": (partial(dd, from_sky=True), 4),
+    "band": (band, 1),
+    "band-4": (band, 4),
+    "img": (wideband, 1),
+    "w28": (partial(wideband, image="W28_256.fits"), 1),
+    "dirty": (dirty, 1),
+}
 
 
 def main() -> None:

@@ -33,6 +33,7 @@ PROBLEMS = [
     (128, 10, 1, 1, "2deg"),
 ]
 SOLVERS = [
+    ("auto", "antenna"),
     ("stefcal", "none"),
     ("stefcal", "antenna"),
     ("cohjones", "none"),
@@ -65,7 +66,8 @@ def run(block: Block, settings: SolverSettings) -> tuple[float, float]:
 
 def time_to_reach(block: Block, settings: SolverSettings, goal: float, patience: float) -> str:
     """Milliseconds, with the iterations in brackets."""
-    for most in np.unique(np.geomspace(1, 4000, 38).astype(int)).tolist():
+    run(block, replace(settings, max_iterations=0))  # compiles
+    for most in np.unique(np.geomspace(1, 4000, 26).astype(int)).tolist():
         trial = replace(settings, max_iterations=most)
         seconds, cost = run(block, trial)
         if cost <= goal:
@@ -78,10 +80,10 @@ def time_to_reach(block: Block, settings: SolverSettings, goal: float, patience:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--patience", type=float, default=2, help="seconds after which a solver gets `no`")
+    parser.add_argument("--patience", type=float, default=1, help="seconds after which a solver gets `no`")
     arguments = parser.parse_args()
     names = [name + ("+" if feed == "antenna" else "") for name, feed in SOLVERS]
-    print_header("Antennas, directions, samples, field", *names, "cohjones+, direct", "Chosen path")
+    print_header("Antennas, directions, samples, field", *names, "auto+, direct", "Chosen path")
     for antennas, directions, times, channels, width in PROBLEMS:
         block = make_block(antennas, directions, times, channels, width, arguments.seed)
         base = SolverSettings(

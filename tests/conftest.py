@@ -13,6 +13,8 @@ from hypothesis import settings
 
 from tests.support.yardstick import Yardstick
 
+ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -49,15 +51,16 @@ def yardstick(shared):
 @pytest.fixture(scope="session")
 def dp3(yardstick):
     need(yardstick.dp3.exists(), "DP3 is absent; run the yardstick's peers.sh install")
-    return lambda *options: subprocess.run([yardstick.dp3, "numthreads=1", *options], check=True, capture_output=True)
+    return lambda *options: subprocess.run(
+        [yardstick.dp3, "numthreads=1", *options], check=True, capture_output=True, env=ONE_THREAD
+    )
 
 
 @pytest.fixture(scope="session")
 def wsclean():
     need(shutil.which("wsclean"), "WSClean is absent; run the yardstick's peers.sh install")
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     return lambda *options: subprocess.run(
-        ["wsclean", "-j", "1", *map(str, options)], check=True, capture_output=True, env=environment
+        ["wsclean", "-j", "1", *map(str, options)], check=True, capture_output=True, env=ONE_THREAD
     )
 
 
@@ -88,10 +91,9 @@ def scheduler(tmp_path_factory):
         contact,
     ]
     worker = ["worker", *common, "--nthreads", "1", "--no-nanny", "--memory-limit", "2GB", "--local-directory", folder]
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     with (folder / "log").open("w") as log:
         processes = [
-            subprocess.Popen([sys.executable, "-m", "dask", *command], stdout=log, stderr=log, env=environment)
+            subprocess.Popen([sys.executable, "-m", "dask", *command], stdout=log, stderr=log, env=ONE_THREAD)
             for command in (["scheduler", *common, "--port", "0"], worker, worker)
         ]
     try:

@@ -60,7 +60,6 @@ def _solver_settings(
     in_range(options["max_iterations"], 1, 1e6, "max iterations")
     in_range(options["tolerance"], 0, 1, "tolerance")
     solver, path = choice(options["solver"], solvers.SOLVERS, "solver"), choice(options["path"], solvers.PATHS, "path")
-    solver = solvers.automatic_solver(directions) if solver == "auto" else solver
     sweeping, jones, budget = solver in solvers.SWEEPING, JONES_TYPES.index(options["jones"]), current_budget()
     feed = choice(options["feed_forward"] or ("antenna" if sweeping else "none"), solvers.FEED_FORWARD, "feed forward")
     if not sweeping:
@@ -118,4 +117,4 @@ def pose_problem(tree: xr.DataTree, given: dict[str, Any]) -> tuple[Problem, dic
     frequency = intervals.frequency_axis(parts, options["freq_interval"])
     uv_range = UvRange.parse(given["uv_range"])
     problem = Problem(parts, given["data"], directions, antennas, time, frequency, uv_range, settings, outputs, widths)
-    return problem, options | {"solver": settings.solver, "feed_forward": settings.feed_forward}
+    return problem, options | {"feed_forward": settings.feed_forward}

@@ -6,11 +6,12 @@ from daskcal.calibration import newton
 from daskcal.calibration.constraints import FULL
 from daskcal.calibration.moments import Moments
 from daskcal.calibration.stack import Stack
-from daskcal.calibration.sweeps import Scheme
+from daskcal.calibration.sweeps import COST, Scheme
 from daskcal.runtime.types import Array
 
-SWEEPING = ("stefcal", "cohjones", "alljones", "peel")
-SOLVERS = ("auto", *SWEEPING, *newton.STEPS)
+# `auto` is CohJones, fed forward by antenna, with momentum: the fastest on every problem of benchmarks/solvers.py.
+SWEEPING = ("auto", "stefcal", "cohjones", "alljones", "peel")
+SOLVERS = (*SWEEPING, *newton.STEPS)
 FEED_FORWARD = ("none", "antenna", "direction", "both")
 PATHS = ("auto", "moments", "direct")
 
@@ -27,7 +28,7 @@ class SolverSettings:
     min_baselines: int
     excluded: Array  # a mask over the antennas
     preference: Array  # all antennas, in the order in which they may serve as the reference
-    solver: str = "cohjones"
+    solver: str = "auto"
     feed_forward: str = "antenna"
     rule: int = 0
     path: str = "auto"
@@ -42,19 +43,15 @@ class SolverSettings:
         """StefCal knows one direction, so with several it takes them in turn."""
         return Scheme(
             jones=self.jones,
-            coupled=self.solver == "cohjones",
+            coupled=self.solver in ("auto", "cohjones"),
             by_antenna=self.feed_forward in ("antenna", "both"),
             by_direction=self.solver in ("stefcal", "peel") or self.feed_forward in ("direction", "both"),
             peel=self.solver == "peel",
+            momentum=self.solver == "auto" and self.feed_forward == "antenna" and self.rule != COST,
             rule=self.rule,
             max_iterations=self.max_iterations,
             tolerance=self.tolerance,
         )
-
-
-def automatic_solver(directions: int) -> str:
-    """What benchmarks/solvers.py measures to be fastest; docs/calibration.md has the table."""
-    return "stefcal" if directions == 1 else "cohjones"
 
 
 def prefers_direct_path(settings: SolverSettings, samples: int, terms: int, weight_sets: int) -> bool:

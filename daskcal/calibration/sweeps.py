@@ -3,9 +3,14 @@
 They differ in which part of an antenna's own block of J^H J they invert, and in when a new gain is used (Smirnov and
 Tasse 2015, Sections 3.1, 3.2.2, 3.2.3, 5.1 and 5.3). No step raises the cost. Fed forward by antenna, each step is a
 minimum along its line; otherwise a step is halved until the cost falls.
+
+Nesterov's momentum, restarted when it overshoots, may be added. It is not in the paper and is not monotonic, but takes
+about the square root of the passes where directions are far from orthogonal.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from daskcal.calibration.constraints import SCALAR, constrained_step
 from daskcal.calibration.equations import Equations, Workspace, antenna_equations, unknown_of
@@ -16,6 +21,8 @@ STOPPING_RULES = ("step", "cost", "gradient")
 STEP, COST, GRADIENT = range(3)
 
 MOST_HALVINGS = 30
+# Well-separated directions converge in about this many passes, and momentum would only slow them.
+_PLAIN_PASSES = 6
 # Costs from moments are this uncertain, relative to the data's power.
 COST_ROUNDING = 1e-13
 
@@ -26,6 +33,7 @@ class Scheme(NamedTuple):
     by_antenna: bool  # feed each antenna's new gain forward
     by_direction: bool  # finish a direction at all antennas before the next
     peel: bool  # and iterate it to convergence
+    momentum: bool  # extrapolate between passes, for feed-forward by antenna over all directions
     rule: int
     max_iterations: int
     tolerance: float
@@ -122,6 +130,24 @@ def _move(g: Array, steps: Array, share: float, first: int, last: int) -> None:
 
 
 @helper
+def _coast(g: Array, velocity: Array, share: float) -> None:
+    flat, change = g.ravel(), velocity.ravel()
+    for k in range(len(flat)):
+        change[k] *= share
+        flat[k] += change[k]
+
+
+@helper
+def _accelerate(velocity: Array, steps: Array) -> float:
+    """Add the steps to the velocity, and return their inner product."""
+    flat, change, product = velocity.ravel(), steps.ravel(), 0.0
+    for k in range(len(flat)):
+        flat[k] += change[k]
+        product += flat[k] * change[k]
+    return product
+
+
+@helper
 def _converged(scheme: Scheme, moved: float, size: float, fall: float, cost: float, slope: float, scale: float) -> bool:
     """The three rules of Appendix B4, each made relative."""
     if scheme.rule == COST:
@@ -141,9 +167,11 @@ def iterate(
     directions = task.gains.shape[1] // 4
     alone = directions == 1 or not scheme.by_direction
     for n in range(len(task.gains)):
-        g, before, ready = task.gains[n], 0.0, False
+        g, before, ready, speed, least = task.gains[n], 0.0, False, 0, np.inf
         while iterations[n] < scheme.max_iterations and not converged[n]:
             moved = fall = slopes = scales = 0.0
+            if scheme.momentum:
+                _coast(g, taken, speed / (speed + 3))
             for group in range(1 if alone else directions):
                 first = 0 if alone else task.order[n, group]
                 last = directions if alone else first + 1
@@ -170,6 +198,10 @@ def iterate(
                         moved, slopes, scales = moved + size, slopes + slope, scales + scale
                     if size <= scheme.tolerance**2 * _squares(g, first, last):
                         break
+            if scheme.momentum:
+                uphill = _accelerate(taken, steps) < 0 or moved > 4 * least
+                speed, least = (0, moved) if uphill or iterations[n] < _PLAIN_PASSES else (speed + 1, min(least, moved))
+                moved = max(moved, _squares(taken, 0, directions))
             iterations[n] += 1
             costs[n] -= fall
             converged[n] = moved == 0 or _converged(

@@ -33,12 +33,14 @@ def write_sources(sources: xr.Dataset, path: Path) -> None:
         writer.writerows(zip(*(sources[name].to_numpy().tolist() for name in names), strict=True))
 
 
-def islands(images: xr.Dataset) -> xr.Dataset:
-    """The islands of the restored image above 3 sigma that peak above 5, for the first Stokes parameter.
+def clean_sources(images: xr.Dataset) -> xr.Dataset:
+    """The peaks of the restored image above 5 sigma, for the first Stokes parameter.
 
-    A source has the flux and the centroid of the model within its island, and the residual under its components.
+    A model component within 3-sigma emission belongs to the nearest peak of the same island. A source has the flux and
+    the centroid of its components, and the residual under them.
     """
     from scipy import ndimage
+    from scipy.spatial import KDTree
 
     planes = images.isel(polarization=0)
     shares = planes["SUM_WEIGHT"] / planes["SUM_WEIGHT"].sum()
@@ -46,18 +48,16 @@ def islands(images: xr.Dataset) -> xr.Dataset:
         (planes[name] * shares).sum("frequency").to_numpy() for name in ("MODEL", "RESIDUAL", "RESTORED")
     )
     noise = robust_rms(residual)
-    labels, count = ndimage.label(restored > _ISLAND_SIGMAS * noise)
-    peaks = np.zeros(count + 1)
-    np.maximum.at(peaks, labels[labels > 0], restored[labels > 0])
-    y, x = np.nonzero((model != 0) & (labels > 0))
-    island, flux, size = labels[y, x], model[y, x], np.abs(model[y, x])
+    islands, _ = ndimage.label(restored > _ISLAND_SIGMAS * noise)
+    peaks = np.argwhere((restored == ndimage.maximum_filter(restored, 3)) & (restored > _PEAK_SIGMAS * noise))
+    y, x = np.nonzero((model != 0) & (islands > 0) & (len(peaks) > 0))
+    owner = KDTree(peaks).query(np.c_[y, x])[1] if len(y) else y
+    flux = model[y, x] * (islands[y, x] == islands[tuple(peaks[owner].T)])
 
     def total(values: Array) -> Array:
-        return np.bincount(island, values, count + 1)
+        return np.bincount(owner, values, len(peaks))
 
-    found = (peaks > _PEAK_SIGMAS * noise) & (total(flux) > 0)
-    l, m, left = (
-        total(size * v)[found] / total(size)[found]
-        for v in (images["l"].to_numpy()[x], images["m"].to_numpy()[y], residual[y, x])
-    )
+    found, size = total(flux) > 0, np.abs(flux)
+    values = images["l"].to_numpy()[x], images["m"].to_numpy()[y], residual[y, x]
+    l, m, left = (total(size * value)[found] / total(size)[found] for value in values)
     return source_table(l, m, total(flux)[found] + left, np.full(len(l), noise), field_of(images))

@@ -9,7 +9,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskcal.imaging.beam import restore
-from daskcal.imaging.catalogue import islands
+from daskcal.imaging.catalogue import clean_sources
 from daskcal.imaging.graph import (
     DirtyTasks,
     dirty_dataset,
@@ -169,7 +169,7 @@ class Clean(Method):
             "residual_peak": dict(zip(self.problem.stokes, figures[:, 0], strict=True)),
             "residual_rms": dict(zip(self.problem.stokes, figures[:, 1], strict=True)),
         }
-        return Outcome(self._images(model, residuals), coverage, summary, [problem] if problem else [], islands)
+        return Outcome(self._images(model, residuals), coverage, summary, [problem] if problem else [], clean_sources)
 
     def _images(self, model: Any, residuals: Sequence[Delayed]) -> Any:
         problem, groups = self.problem, self.problem.groups

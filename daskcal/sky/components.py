@@ -16,6 +16,7 @@ _DEFAULTS: dict[str, Any] = {
     "patch": "",
     "reference_frequency": 0.0,
     "logarithmic": True,
+    "spectral_stokes": 4,
     "rotation_measure": 0.0,
     "major": 0.0,
     "minor": 0.0,
@@ -33,7 +34,7 @@ class Components:
     """Every field has the source as its first axis. Angles are in radians.
 
     With x = frequency / reference frequency and terms c, a logarithmic spectrum is I x^(c0 + c1 log10 x + ...), and an
-    ordinary one is I + c0 (x - 1) + c1 (x - 1)^2 + ... The polarised fraction does not change with frequency.
+    ordinary one is I + c0 (x - 1) + c1 (x - 1)^2 + ...
     """
 
     name: Array
@@ -44,6 +45,7 @@ class Components:
     reference_frequency: Array
     spectral_terms: Array  # (source, term)
     logarithmic: Array
+    spectral_stokes: Array  # how many of I, Q, U and V follow the spectrum; the others are constant
     rotation_measure: Array
     major: Array  # full width at half maximum; zero for a point
     minor: Array
@@ -64,7 +66,7 @@ class Components:
             np.asarray(v, float).reshape(count, -1) for v in (stokes, more.pop("spectral_terms", np.zeros(count)))
         )
         columns = {"name": [f"s{number}" for number in range(count)], **_DEFAULTS, **more, "ra": ra, "dec": dec}
-        kinds = {"name": str, "patch": str, "logarithmic": bool, "absolute_orientation": bool}
+        kinds = {"name": str, "patch": str, "logarithmic": bool, "spectral_stokes": int, "absolute_orientation": bool}
         arrays: dict[str, Array] = {
             key: np.broadcast_to(np.asarray(value, kinds.get(key, float)), count) for key, value in columns.items()
         }
@@ -121,7 +123,8 @@ class Components:
         flux = self.stokes[:, :1]
         linear = 1 + np.divide(series, flux, out=np.zeros_like(series), where=flux != 0)
         logarithmic = self.logarithmic[:, None]
-        stokes = self.stokes[:, None] * np.where(logarithmic, 10 ** (series * logarithmic), linear)[..., None]
+        shape = np.where(logarithmic, 10 ** (series * logarithmic), linear)[..., None]
+        stokes = self.stokes[:, None] * np.where(np.arange(4) < self.spectral_stokes[:, None, None], shape, 1)
         stokes[..., 0] = np.where(logarithmic, stokes[..., 0], flux + series)
         if self.rotation_measure.any():
             turn = np.exp(2j * self.rotation_measure[:, None] * (SPEED_OF_LIGHT / frequencies) ** 2)

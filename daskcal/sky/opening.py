@@ -36,7 +36,7 @@ def _records(lines: Sequence[Line]) -> tuple[Iterable[Record], bool]:
         return makesourcedb.read(lines), False
     if tigger.is_ascii(lines):
         return tigger.read_ascii(lines), False
-    if found := table.find(lines):
+    if (found := table.find(lines)) and ("flux" in found.keys or not _is_sagecal(lines)):
         return table.read(found), False
     file = lines[0].file
     if is_region_file(lines) or file.endswith(".cluster"):

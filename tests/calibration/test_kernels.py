@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 from daskcal.calibration.correct import correct
-from daskcal.calibration.equations import antenna_equations, equations_of, joined, split
+from daskcal.calibration.equations import equations_of, joined, normal_blocks, split
 from daskcal.calibration.moments import moments_of
 from daskcal.calibration.residual import subtract
 from daskcal.calibration.solve import solve_blocks
+from daskcal.calibration.stack import stack_of
 from daskcal.sky import coherency
 from tests.support.blocks import cost, random_block, settings_for, weighted_residual
 from tests.support.truth import as_matrices, corrupt, dagger, random_gains
@@ -50,12 +51,14 @@ def test_moments_of_models_in_different_terms_add(seed, terms):
     np.testing.assert_allclose(added.cross, together.cross, atol=1e-10)
 
 
-@given(jones=st.sampled_from(["full", "diag"]), slots=SLOTS, **SHAPES)
-def test_antenna_equations_match_finite_differences(seed, jones, **shape):
+@given(jones=st.sampled_from(["full", "diag"]), direct=st.booleans(), slots=SLOTS, **SHAPES)
+def test_antenna_equations_match_finite_differences(seed, jones, direct, **shape):
     block, _ = random_block(seed, **shape)
     gains, p = random_gains(np.random.default_rng(seed), 6, 2, jones), seed % 6
-    hessian, gradient = np.zeros((2, 4, 4), complex), np.zeros((2, 4), complex)
-    antenna_equations(equations_of(moments(block), jones == "diag"), 0, split(gains), p, 0, 2, hessian, gradient)
+    sums = stack_of([block], 1, 6, block.weight_sets) if direct else moments(block)
+    hessians, gradients, costs = normal_blocks(equations_of(sums, jones == "diag"), gains[None])
+    hessian, gradient = hessians[0, p], gradients[0, p]
+    assert costs[0] == pytest.approx(cost(block, gains), rel=1e-6)
     step = random_gains(np.random.default_rng(seed + 1), 1, 2, jones, 1.0)[0]
     moved = gains.copy()
     moved[p] += step

@@ -19,7 +19,14 @@ def command(line, *arguments):
 
 def test_from_data_to_image(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    small_ms(tmp_path)
+    assert (
+        command(
+            "simulate small.ms --antenna-count 7 --times 6 --channels 4 --time-interval 3 --noise 0.01 --truth true"
+        )
+        == 0
+    )
+    assert command("predict small.ms --model true/sky.skymodel --name SKY") == 0
+    np.testing.assert_allclose(column("small.ms", "SKY"), column("small.ms", "MODEL_DATA"), atol=1e-5)
     assert command("info small.ms --json") == 0
     assert json.loads(capsys.readouterr().out)["partitions"][0]["baselines"] == 21
     assert command("info small.ms") == 0
@@ -87,7 +94,14 @@ def test_help_loads_no_numerical_library():
 
 
 @pytest.mark.parametrize(
-    ("name", "function"), [("calibrate", "calibrate"), ("apply", "apply_gains"), ("image", "image")]
+    ("name", "function"),
+    [
+        ("calibrate", "calibrate"),
+        ("apply", "apply_gains"),
+        ("image", "image"),
+        ("predict", "predict"),
+        ("simulate", "simulate"),
+    ],
 )
 def test_commands_have_the_options_and_defaults_of_the_api(name, function):
     (callback,) = (entry.callback for entry in app.registered_commands if entry.callback.__name__ == name)

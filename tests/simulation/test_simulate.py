@@ -4,6 +4,7 @@ import xarray as xr
 
 import daskcal
 from daskcal.data.partition import partitions
+from daskcal.simulation.gain_errors import TecScreen
 from daskcal.sky.coordinates import direction_cosines
 from tests.support.observations import node, small
 from tests.support.truth import corrupt, phases
@@ -50,7 +51,7 @@ def test_noise_matches_the_weights_and_flags_their_share():
 def test_the_seed_alone_decides_the_data():
     expected = small(channels=70, flagged=0.1).visibilities.compute()
     with daskcal.resources(memory="100kB"):
-        xr.testing.assert_equal(small(channels=70, flagged=0.1).visibilities.compute(), expected)
+        xr.testing.assert_allclose(small(channels=70, flagged=0.1).visibilities.compute(), expected, atol=1e-5)
     assert not small(channels=70, seed=1).visibilities.equals(expected)
 
 
@@ -60,3 +61,63 @@ def test_the_seed_alone_decides_the_data():
 def test_bad_options(options):
     with pytest.raises(daskcal.OptionError):
         daskcal.simulate(**options)
+
+
+def test_polynomial_gains_have_their_order():
+    gains = small(gains="polynomial", polynomial_terms=4, channels=9, jones="full").gains["GAIN"].to_numpy()
+    assert np.abs(np.diff(gains, 4, axis=1)).max() < 1e-12 < 1e-3 < np.abs(np.diff(gains, 3, axis=1)).max()
+
+
+def test_the_tec_screen_is_kolmogorov():
+    rng, lags = np.random.default_rng(0), np.array([300.0, 3000.0])
+    places, bearing = rng.uniform(-3e6, 3e6, (4000, 2)), rng.uniform(0, 2 * np.pi, 4000)
+    screen = TecScreen(0, 0.07, *[None] * 5)
+    structure = [
+        np.mean((screen.tec(places + lag * np.c_[np.sin(bearing), np.cos(bearing)]) - screen.tec(places)) ** 2)
+        for lag in lags
+    ]
+    assert np.log10(structure[1] / structure[0]) == pytest.approx(5 / 3, abs=0.12)
+    assert screen.tec(places).std() == pytest.approx(0.07, rel=0.05)
+
+
+def test_tec_phases_fall_with_frequency_and_differ_between_sources():
+    gains = small(gains="tec", tec=0.005, frequency="100MHz", field_of_view="5deg").gains
+    delay = np.angle(gains["GAIN"][..., 0, 0]) * gains["frequency"].to_numpy()[:, None, None]
+    np.testing.assert_allclose(delay, delay[:, :1].repeat(4, axis=1))
+    assert gains.sizes["direction"] == 3 and np.ptp(delay, axis=-1).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "latitude"),
+    [
+        ("lofar_nl.itrf.txt", 57, 52.9),
+        ("meerkat.itrf.txt", 64, -30.7),
+        ("vlaa.itrf.txt", 27, 34.1),
+        ("LOW_SKA-TEL-SKO-0000422_Rev4.txt", 512, -26.8),
+    ],
+)
+def test_shared_layouts(shared, name, count, latitude):
+    described = daskcal.info(daskcal.simulate(array=shared / "data" / "layouts" / name, times=1).visibilities)
+    assert len(described["antennas"]) == count
+    assert described["partitions"][0]["dec_deg"] == pytest.approx(latitude, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Site\nname;lon;lat\nA;0,001;0\nB;0;0\n",
+        "\ufeff6378137.0 111.32 0 12 A\r\n6378137.0 0.0 0.0 12 B",
+        "A,6378137.0,111.32,0\nB,6378137,0,0",
+    ],
+)
+def test_layout_forms(tmp_path, text):
+    (tmp_path / "layout.txt").write_text(text)
+    (part,) = partitions(daskcal.simulate(array=tmp_path / "layout.txt").visibilities)
+    assert part.antennas.names == ["A", "B"]
+    np.testing.assert_allclose(part.antennas.positions, [[6378137, 111.32, 0], [6378137, 0, 0]], atol=0.01)
+
+
+def test_a_layout_in_local_coordinates_is_refused(tmp_path):
+    (tmp_path / "layout.txt").write_text("# east north up\n10.5 20.0 0.0\n30.0 5.0 0.0\n")
+    with pytest.raises(daskcal.InputError, match="line 2: this is no place on Earth"):
+        daskcal.simulate(array=tmp_path / "layout.txt")

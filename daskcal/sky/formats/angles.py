@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from daskcal.data.text import Line
 from daskcal.runtime.units import RADIANS, split_quantity
 
-_PART = r"(\d+(?:\.\d*)?)"
+_PART = r"(\d+(?:\.\d*)?(?:e-\d+)?)"
 _COLONS = re.compile(rf"([-+]?\d+)[: ] *{_PART}(?:[: ] *{_PART})?")
 _DOTS = re.compile(rf"([-+]?\d+)\.(\d+)\.{_PART}")
 _LETTERS = re.compile(rf"([-+]?{_PART})([hd°]) *(?:{_PART}[m'] *(?:{_PART}[s\"]?)?)?")

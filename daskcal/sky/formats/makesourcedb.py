@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from daskcal.data.text import Line
-from daskcal.runtime.units import RADIANS
+from daskcal.runtime.units import RADIANS, SPEED_OF_LIGHT
 from daskcal.sky.components import Components
 from daskcal.sky.coordinates import centroid
 from daskcal.sky.formats.angles import position
-from daskcal.sky.formats.records import Record, checked_record
+from daskcal.sky.formats.records import Record, before_rotation, checked_record
 
 _HEADERS = (re.compile(r"#?\s*format\s*=\s*\(?(.*?)\)?", re.I), re.compile(r"#?\s*\((.*)\)\s*=\s*format", re.I))
 _TOKEN = re.compile(r"""\[[^\]]*\]|'[^']*'|"[^"]*"|[,;\t#]| +|[^\[,;\t# '"]+|.""")
@@ -55,6 +55,9 @@ def _source(line: Line, cells: dict[str, str]) -> Record:
         raise line.error(f"the type is {kind[:40]!r}; daskcal predicts POINT and GAUSSIAN")
     ra, dec = position(line, cells.get("ra", ""), cells.get("dec", ""), bare_unit=None)
     stokes = [number("I", None), number("Q"), number("U"), number("V")]
+    rotation_measure, wavelength = number("RotationMeasure"), number("ReferenceWavelength")
+    if wavelength:
+        stokes = before_rotation(line, stokes, rotation_measure, SPEED_OF_LIGHT / wavelength)
     if fraction := number("PolarizedFraction"):
         turn = 2 * number("PolarizationAngle")
         stokes[1:3] = stokes[0] * fraction * math.cos(turn), stokes[0] * fraction * math.sin(turn)
@@ -72,7 +75,8 @@ def _source(line: Line, cells: dict[str, str]) -> Record:
         reference_frequency=number("ReferenceFrequency"),
         spectral_terms=[line.real(term, "SpectralIndex") for term in terms],
         logarithmic=_truth(line, cells, "LogarithmicSI", True),
-        rotation_measure=number("RotationMeasure"),
+        spectral_stokes=3 if fraction or rotation_measure else 1,
+        rotation_measure=rotation_measure,
         major=number("MajorAxis", None if arcsec else 0) * arcsec,
         minor=number("MinorAxis", None if arcsec else 0) * arcsec,
         position_angle=math.radians(number("Orientation")),
@@ -108,12 +112,15 @@ def _quoted(name: str) -> str:
 
 
 def as_text(sky: Components) -> str:
-    """A file that DP3 reads too. It needs every source in a patch, so those without one go to `sky`."""
-    rotating = bool(sky.rotation_measure.any())
+    """A file that DP3 reads too. It needs every source in a patch, so those without one go to `sky`.
+
+    The format has no spectrum for Stokes V.
+    """
+    as_fraction = sky.stokes[:, 1:3].any(axis=1) & ((sky.spectral_stokes > 1) | (sky.rotation_measure != 0))
     columns = "Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency, SpectralIndex, LogarithmicSI, MajorAxis, "
     columns += (
         "MinorAxis, Orientation, OrientationIsAbsolute"
-        + ", RotationMeasure, PolarizedFraction, PolarizationAngle" * rotating
+        + ", RotationMeasure, PolarizedFraction, PolarizationAngle" * bool(as_fraction.any())
     )
     lines, patches = [f"FORMAT = {columns}"], np.where(sky.patch == "", "sky", sky.patch)
     for patch in dict.fromkeys(patches.tolist()):
@@ -123,12 +130,14 @@ def as_text(sky: Components) -> str:
     for k, (i, q, u, v) in enumerate(sky.stokes.tolist()):
         axes = [float(axis[k]) / RADIANS["arcsec"] for axis in (sky.major, sky.minor)]
         cells = [_quoted(sky.name[k]), "GAUSSIAN" if any(axes) else "POINT", _quoted(patches[k])]
-        cells += [f"{sky.ra[k]:.14f}rad", f"{sky.dec[k]:.14f}rad", *map(str, (i, q, u, v, sky.reference_frequency[k]))]
+        cells += [f"{sky.ra[k]:.14f}rad", f"{sky.dec[k]:.14f}rad", str(i)]
+        cells += [*(["", ""] if as_fraction[k] else map(str, (q, u))), str(v), str(sky.reference_frequency[k])]
         cells += [
             str(sky.spectral_terms[k].tolist() if sky.reference_frequency[k] else []),
             str(sky.logarithmic[k]).lower(),
         ]
         cells += [*map(str, (*axes, math.degrees(sky.position_angle[k]))), str(sky.absolute_orientation[k]).lower()]
-        cells += map(str, [sky.rotation_measure[k], math.hypot(q, u) / i if i else 0, math.atan2(u, q) / 2] * rotating)
+        if as_fraction[k]:
+            cells += map(str, [sky.rotation_measure[k], math.hypot(q, u) / i if i else 0, math.atan2(u, q) / 2])
         lines.append(", ".join(cells))
     return "\n".join(lines) + "\n"

@@ -1,0 +1,24 @@
+"""Each example runs as a user would run it, and its printed figures are checked."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.conftest import ONE_THREAD
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run_example(name, folder):
+    command = [sys.executable, EXAMPLES / name, folder, "--small"]
+    done = subprocess.run(command, capture_output=True, text=True, env=ONE_THREAD)
+    assert done.returncode == 0, done.stderr
+    assert list(folder.glob("*.png"))
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def test_smirnov_and_tasse(shared, tmp_path):
+    results = run_example("smirnov_tasse_2015.py", tmp_path)
+    assert results["largest gain error"] < 1e-5
+    assert results["fall in rms"] >= 4
