@@ -11,6 +11,7 @@ from daskcal.errors import ClusterError, DaskcalError, InputError, NoDataError, 
 
 if TYPE_CHECKING:
     from daskcal.calibration.apply import apply_gains
+    from daskcal.calibration.evaluation import evaluate_gains
     from daskcal.calibration.job import Calibration, calibrate
     from daskcal.data.conversion import convert
     from daskcal.data.gains import open_gains
@@ -32,6 +33,7 @@ _MODULES = {
     "apply_gains": "calibration.apply",
     "calibrate": "calibration.job",
     "convert": "data.conversion",
+    "evaluate_gains": "calibration.evaluation",
     "image": "imaging.job",
     "info": "data.info",
     "open": "data.opening",
@@ -58,6 +60,7 @@ __all__ = [
     "apply_gains",
     "calibrate",
     "convert",
+    "evaluate_gains",
     "image",
     "info",
     "open",

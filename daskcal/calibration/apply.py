@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskcal.calibration.evaluation import evaluate_gains
 from daskcal.calibration.graph import piece_reads, sample_bytes
 from daskcal.calibration.tasks import Layout, Outputs, load_piece, make_outputs
 from daskcal.calibration.tiles import cells
@@ -111,6 +112,7 @@ def apply_gains(
     smearing: str = "none",
     subtract: Names = None,
     towards: str | int | None = None,
+    polynomial: bool = False,
     data: str = "DATA",
     field: Names = None,
     window: Names = None,
@@ -120,9 +122,12 @@ def apply_gains(
     `corrected` names G_p^-1 D G_q^-H, which comes with its own flags and weights as NAME_FLAG and NAME_WEIGHT.
     `residual` names D - G_p M G_q^H, and needs the `model`. With neither, `corrected` is "CORRECTED_DATA".
     With several directions, `towards` names the one whose gains correct, and `subtract` those to take out first.
+    `polynomial` takes each channel's gains from the polynomial of a consensus solve.
     """
     tree, table = opening.open(visibilities), open_gains(gains)
     parts = select_partitions(partitions(tree), field, window)
+    if polynomial:
+        table = evaluate_gains(table, np.concatenate([part.frequencies for part in parts]))
     names = [str(name) for name in table["direction"].to_numpy()]
     outputs = Outputs.of(
         residual, "CORRECTED_DATA" if corrected is None and residual is None else corrected, subtract, towards, names

@@ -26,16 +26,21 @@ def nearest_unitary(matrix: Array, free: Array) -> Array:
     diagonal = np.einsum("...aa->...a", matrix)
     common = np.exp(1j * np.angle(diagonal.sum(axis=-1)))[..., None, None] * identity
     separate = np.exp(1j * np.angle(diagonal))[..., None] * identity
-    left, _, right = np.linalg.svd(matrix)
+    # The unitary factor of a 2 x 2 matrix in closed form: the matrix plus its cofactors, turned by its determinant.
+    determinant = matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1] * matrix[..., 1, 0]
+    cofactors = matrix[..., ::-1, ::-1].conj() * np.array([[1, -1], [-1, 1]])
+    polar = matrix + np.exp(1j * np.angle(determinant))[..., None, None] * cofactors
+    size = np.linalg.norm(polar[..., :1], axis=-2, keepdims=True)
+    polar = np.where(size > 0, polar / np.where(size > 0, size, 1), identity)
     kind = np.asarray(free)[..., None, None]
-    return np.where(kind == UNITARY, left @ right, np.where(kind == PHASE_PER_RECEPTOR, separate, common))
+    return np.where(kind == UNITARY, polar, np.where(kind == PHASE_PER_RECEPTOR, separate, common))
 
 
-def refer_to_antenna(gains: Array, flags: Array, free: Array, preference: Array) -> tuple[Array, Array]:
-    """Turn gains so that the reference antenna's are Hermitian and positive, as far as `free` allows.
+def reference_turn(gains: Array, flags: Array, free: Array, preference: Array) -> tuple[Array, Array]:
+    """The U that makes the reference antenna's G U Hermitian and positive, as far as `free` allows.
 
     `gains` is (interval, antenna, direction, 2, 2). The reference is the first antenna of `preference` with the fewest
-    flags. Returns the gains, and each interval's reference, which is -1 where all are flagged.
+    flags. Returns U by interval and direction, and each interval's reference, which is -1 where all are flagged.
     """
     solved = (~flags[:, preference]).sum(axis=(2, 3))
     reference = preference[solved.argmax(axis=1)]
@@ -44,4 +49,4 @@ def refer_to_antenna(gains: Array, flags: Array, free: Array, preference: Array)
         (free == COMMON_PHASE)[..., None, None] & (chosen[..., :1, :1] != 0), chosen * [[1, 0], [0, 0]], chosen
     )
     turn = nearest_unitary(chosen, free).conj().swapaxes(-1, -2)
-    return gains @ turn[:, None], np.where(solved.any(axis=1), reference, -1)
+    return turn, np.where(solved.any(axis=1), reference, -1)

@@ -1,9 +1,10 @@
 """Calibration as a Dask graph over tiles of whole solution intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from dask.delayed import Delayed
 
 from daskcal.calibration import tasks
@@ -34,14 +35,19 @@ class Problem:
     outputs: Outputs
     widths: Array  # of the smoothing kernels, over (antenna, direction, time or frequency)
 
-    def layout(self, piece: Piece, tile: Tile) -> Layout:
+    def reads(self, piece: Piece) -> dict[str, Any]:
+        return piece_reads(piece, self.data, self.directions)
+
+    def layout(self, piece: Piece, tile: Tile, by_channel: bool = False) -> Layout:
+        """`by_channel` makes each of the piece's channels an interval."""
         part = piece.part
         first, second = part.baselines(self.antennas)
         rows = self.time.index[part][piece.times] - tile.times.start
         columns = self.frequency.index[part][piece.channels] - tile.frequencies.start
+        columns, width = (np.arange(len(columns)), len(columns)) if by_channel else (columns, tile.shape[1])
         chosen = (first != second) & ~self.settings.excluded[first] & ~self.settings.excluded[second]
         sampling = Sampling.of(part, piece.times, piece.channels)
-        return Layout(sampling, first, second, cells(rows, columns, tile.shape[1]), chosen, self.uv_range)
+        return Layout(sampling, first, second, cells(rows, columns, width), chosen, self.uv_range)
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,17 @@ class TileTasks:
     solution: Delayed
     tally: Delayed
     outputs: list[dict[str, Delayed]]  # by piece
+
+
+TileGrid = Sequence[Sequence[tuple[Tile, TileTasks]]]
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The tasks of every tile, and any further variables for the gains."""
+
+    grid: TileGrid
+    variables: dict[str, Any] = field(default_factory=dict)
 
 
 def sample_bytes(directions: int, outputs: Outputs) -> float:
@@ -64,7 +81,7 @@ def piece_reads(piece: Piece, data: str, directions: Sequence[Direction]) -> dic
 def _in_one_task(problem: Problem, tile: Tile) -> TileTasks:
     result = task(
         tasks.calibrate_tile,
-        [piece_reads(piece, problem.data, problem.directions) for piece in tile.pieces],
+        [problem.reads(piece) for piece in tile.pieces],
         layouts=[problem.layout(piece, tile) for piece in tile.pieces],
         intervals=tile.intervals,
         directions=problem.directions,
@@ -80,7 +97,7 @@ def tile_moments(problem: Problem, tile: Tile) -> Delayed:
         [
             task(
                 tasks.piece_moments,
-                piece_reads(piece, problem.data, problem.directions),
+                problem.reads(piece),
                 layout=problem.layout(piece, tile),
                 intervals=tile.intervals,
                 directions=problem.directions,
@@ -96,7 +113,7 @@ def with_solution(problem: Problem, tile: Tile, solution: Delayed) -> TileTasks:
     results = [
         task(
             tasks.finish_piece,
-            piece_reads(piece, problem.data, problem.directions),
+            problem.reads(piece),
             solution,
             layout=problem.layout(piece, tile),
             directions=problem.directions,
@@ -104,6 +121,10 @@ def with_solution(problem: Problem, tile: Tile, solution: Delayed) -> TileTasks:
         )
         for piece in tile.pieces
     ]
+    return gather_pieces(problem, tile, solution, results)
+
+
+def gather_pieces(problem: Problem, tile: Tile, solution: Delayed, results: Sequence[Any]) -> TileTasks:
     outputs = [{name: result[name] for name in problem.outputs.dtypes} for result in results]
     tallies = [result["tally"] for result in results] or [task(tasks.Tally.zero, intervals=tile.intervals)]
     return TileTasks(solution, tree_reduce(tallies, fan_in=8), outputs)

@@ -14,6 +14,7 @@ from daskcal.runtime.types import Array
 from daskcal.runtime.units import HERTZ, SECONDS, split_quantity
 
 _DEFAULT_SECONDS = 60.0
+_DEFAULT_BANDS = 32
 # Times closer than this share of an integration are the same time, as in the files of two subbands.
 _SAME_TIME = 0.01
 
@@ -150,3 +151,10 @@ def default_frequency_interval(parts: Sequence[Partition]) -> str:
     ]
     shared_out = len(baselines) > 1 and len(set().union(*baselines)) == sum(map(len, baselines))
     return "inf" if shared_out else "window"
+
+
+def default_band(parts: Sequence[Partition]) -> int | str:
+    """For consensus: whole windows where they are many, and else blocks of channels."""
+    windows = _windows(parts)
+    channels = sum(len(window[0].frequencies) for window in windows)
+    return "window" if len(windows) >= _DEFAULT_BANDS // 4 else -(-channels // _DEFAULT_BANDS)

@@ -3,91 +3,138 @@
 import logging
 import time
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
 from daskcal.calibration import results
-from daskcal.calibration.graph import Problem, sample_bytes, tile_tasks, with_solution
+from daskcal.calibration.consensus.graph import ConsensusPlan
+from daskcal.calibration.consensus.settings import consensus_settings
+from daskcal.calibration.graph import Problem, Solved, sample_bytes, tile_tasks, with_solution
 from daskcal.calibration.moments import Moments
 from daskcal.calibration.posing import pose_problem
 from daskcal.calibration.smoothing_graph import smoothed_solutions
 from daskcal.calibration.tiles import plan_tiles
 from daskcal.data import opening
-from daskcal.data.gains import GAINS_STORE
+from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
 from daskcal.data.output import OutputFolder
 from daskcal.data.pieces import assemble_outputs
-from daskcal.data.saving import saving_variables, with_variables
+from daskcal.data.saving import check_saveable, saving_variables, with_variables
 from daskcal.data.selection import Names
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store
-from daskcal.runtime.graphs import compute, compute_dataset, count_tasks
-from daskcal.runtime.resources import current_budget
-from daskcal.runtime.types import PathLike
+from daskcal.runtime.graphs import as_task, compute, compute_dataset, task
+from daskcal.runtime.resources import Budget, current_budget
+from daskcal.runtime.types import Array, PathLike
 
 log = logging.getLogger("daskcal")
 
 
-def _tile_grid(problem: Problem) -> results.TileGrid:
+def _independent(problem: Problem, budget: Budget) -> Solved:
     smoothed, count = problem.widths.any(), len(problem.directions)
     held = 3 * Moments.bytes_per_interval(len(problem.antennas), count, 1) if smoothed else 0
     tiles = plan_tiles(
-        problem.parts, problem.time, problem.frequency, sample_bytes(count, problem.outputs), current_budget(), held
+        problem.parts, problem.time, problem.frequency, sample_bytes(count, problem.outputs), budget, held
     )
     if not smoothed:
-        return [[(tile, tile_tasks(problem, tile)) for tile in row] for row in tiles]
-    return [
-        [(tile, with_solution(problem, tile, solution)) for tile, solution in zip(*rows, strict=True)]
-        for rows in zip(tiles, smoothed_solutions(problem, tiles), strict=True)
-    ]
+        return Solved([[(tile, tile_tasks(problem, tile)) for tile in row] for row in tiles])
+    rows = zip(tiles, smoothed_solutions(problem, tiles), strict=True)
+    return Solved([[(t, with_solution(problem, t, s)) for t, s in zip(*row, strict=True)] for row in rows])
+
+
+@dataclass(frozen=True)
+class _Results:
+    gains: xr.Dataset
+    visibilities: xr.DataTree
+    totals: Delayed
 
 
 class Calibration:
     """A calibration that is planned but not yet run. `calibrate` makes it.
 
-    `gains` and `visibilities` are lazy; the tree has the input's variables and the outputs that were asked for.
     `options` holds every option, the derived ones too.
     """
 
     def __init__(self, tree: xr.DataTree, problem: Problem, options: dict[str, Any]) -> None:
-        self._problem = problem
+        self._tree, self._problem, self._budget, self._consensus = tree, problem, current_budget(), None
+        if options["consensus"] is not None:
+            settings = consensus_settings(options, problem.time, problem.frequency)
+            self._consensus = ConsensusPlan(problem, settings, options["agents"], self._budget)
+            options = options | {"admm_iterations": settings.iterations}
         self.options = options
-        grid = _tile_grid(problem)
         self._stamp = stamp("gains", options, opening.identities(problem.parts))
-        self._totals = results.totals(grid)
-        self.gains = results.in_ascending_order(results.gains_dataset(problem, grid)).assign_attrs(self._stamp)
-        pieces = [pair for row in grid for tile, made in row for pair in zip(tile.pieces, made.outputs, strict=True)]
-        self.visibilities = with_variables(tree, assemble_outputs(pieces, problem.outputs.dtypes))
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{dim}: {self.gains.sizes[dim]}" for dim in self.gains["GAIN"].dims[:4])
-        return f"<daskcal.Calibration of {self.options['jones']} gains ({sizes}), {count_tasks(self._totals)} tasks>"
+        problem = self._problem
+        sizes = len(problem.time), len(problem.frequency), len(problem.antennas), len(problem.directions)
+        shown = ", ".join(f"{dim}: {size}" for dim, size in zip(GAIN_DIMS, sizes, strict=False))
+        return f"<daskcal.Calibration of {self.options['jones']} gains ({shown})>"
+
+    def _assemble(self, solved: Solved) -> _Results:
+        problem, grid = self._problem, solved.grid
+        gains = results.in_ascending_order(results.gains_dataset(problem, grid).assign(solved.variables))
+        pieces = [pair for row in grid for tile, made in row for pair in zip(tile.pieces, made.outputs, strict=True)]
+        tree = with_variables(self._tree, assemble_outputs(pieces, problem.outputs.dtypes))
+        return _Results(gains.assign_attrs(self._stamp), tree, results.totals(grid))
+
+    @cached_property
+    def _lazy(self) -> _Results:
+        solved = self._consensus.unrolled() if self._consensus else _independent(self._problem, self._budget)
+        return self._assemble(solved)
+
+    def _after_rounds(self) -> _Results:
+        return self._assemble(self._consensus.run()) if self._consensus else self._lazy
+
+    def _summary(self, total: results.Totals, terms: Array | None) -> dict[str, Any]:
+        summary = results.summarise(self._problem, total)
+        if terms is not None:
+            summary["terms"] = dict(zip(*(v.tolist() for v in np.unique(terms, return_counts=True)), strict=True))
+            log.info("terms: %s", ", ".join(f"{n} in {count} time intervals" for n, count in summary["terms"].items()))
+        return summary
+
+    @property
+    def gains(self) -> xr.Dataset:
+        """The lazy gains."""
+        return self._lazy.gains
+
+    @property
+    def visibilities(self) -> xr.DataTree:
+        """The input's tree, with the outputs that were asked for as lazy variables."""
+        return self._lazy.visibilities
 
     def graph(self) -> Delayed:
-        """The graph of the solve, for example to `visualize()`. Nothing runs."""
-        return self._totals
+        """The graph of the solve, or of its first round, for example to `visualize()`. Nothing runs."""
+        return self._consensus.first_round() if self._consensus else self._lazy.totals
 
     def compute(self) -> xr.Dataset:
         """Solve, and return the gains in memory with the run's summary as an attribute. Nothing is written."""
-        gains, total = compute_dataset(self.gains, self._totals, label="calibrating")
-        return gains.assign_attrs(summary=results.summarise(self._problem, total))
+        made = self._after_rounds()
+        gains, total = compute_dataset(made.gains, made.totals, label="calibrating")
+        return gains.assign_attrs(summary=self._summary(total, gains.get("TERMS")))
 
     def write(self, output: PathLike, *, overwrite: bool = False) -> dict[str, Any]:
-        """Solve in one pass over the data; write the gains to the folder `output` and any outputs to the input.
+        """Solve; write the gains to the folder `output` and any outputs to the input.
 
         Returns the summary. If the run fails, the input and any earlier results stay as they were.
         """
-        started = time.perf_counter()
+        started, names = time.perf_counter(), list(self._problem.outputs.dtypes)
         folder = OutputFolder(output, [GAINS_STORE], overwrite)
-        with ExitStack() as stack:
-            names = list(self._problem.outputs.dtypes)
-            columns = saving_variables(self.visibilities, names, overwrite)
-            stack.enter_context(folder.recording(self.options))
-            writes = stack.enter_context(new_store(folder.place(GAINS_STORE), {"": self.gains}, overwrite))
-            total, *_ = compute(self._totals, *writes, *stack.enter_context(columns), label="calibrating")
-            summary = results.summarise(self._problem, total)
+        check_saveable(self._tree, names, overwrite)
+        with folder.recording(self.options), ExitStack() as stack:
+            made = self._after_rounds()
+            writes = stack.enter_context(new_store(folder.place(GAINS_STORE), {"": made.gains}, overwrite))
+            writes += stack.enter_context(saving_variables(made.visibilities, names, overwrite))
+            terms = as_task(made.gains["TERMS"].data) if "TERMS" in made.gains else task(_nothing)
+            summary = self._summary(*compute(made.totals, terms, *writes, label="calibrating")[:2])
         return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
+
+
+def _nothing() -> None:
+    return None
 
 
 def calibrate(
@@ -114,6 +161,19 @@ def calibrate(
     max_iterations: int = 200,
     reference_antenna: str | None = None,
     min_baselines: int = 1,
+    consensus: int | str | None = None,
+    agents: int | None = None,
+    combs: bool = False,
+    basis: str = "bernstein",
+    inner_solver: str = "sweeps",
+    rho_rule: str = "diagonal",
+    rho_scale: float = 1.0,
+    adaptive_rho: bool = True,
+    admm_iterations: int | None = None,
+    admm_tolerance: float = 1e-4,
+    warm_start: bool = False,
+    polynomial: bool = False,
+    seed: int = 0,
     residual: str | None = None,
     corrected: str | None = None,
     subtract: Names = None,
@@ -121,7 +181,7 @@ def calibrate(
 ) -> Calibration:
     """Plan a solve for antenna gains. Only metadata are read; `.compute()` or `.write(folder)` runs it.
 
-    The options are those of `daskcal calibrate`; docs/calibration.md describes them.
+    The options are those of `daskcal calibrate`; docs/calibration.md and docs/consensus.md describe them.
     """
     given = {name: value for name, value in locals().items() if name != "visibilities"}
     tree = opening.open(visibilities)

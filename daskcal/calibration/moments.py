@@ -16,6 +16,7 @@ import numpy as np
 
 from daskcal.calibration.block import Block
 from daskcal.runtime.compiled import helper, kernel, plain
+from daskcal.runtime.sizes import Sized
 from daskcal.runtime.types import Array
 from daskcal.sky.coherency import widening
 
@@ -24,7 +25,7 @@ _GATHER = 256
 
 
 @dataclass(frozen=True)
-class Moments:
+class Moments(Sized):
     gram: Array  # (interval, antenna, weight set, feature, feature, 2, antenna); a feature is a direction's term
     cross: Array  # (interval, antenna, 4, feature, 2, antenna)
     power: Array  # (interval, antenna, 4, antenna)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskcal.calibration import intervals, newton, solvers
+from daskcal.calibration.consensus.settings import OPTIONS as CONSENSUS_OPTIONS
 from daskcal.calibration.constraints import JONES_TYPES
 from daskcal.calibration.graph import Problem
 from daskcal.calibration.moments import Moments
@@ -106,6 +107,14 @@ def pose_problem(tree: xr.DataTree, given: dict[str, Any]) -> tuple[Problem, dic
     }
     if options["time_interval"] is None:
         options["time_interval"] = 1 if widths[..., 0].any() else intervals.default_time_interval(parts)
+    if options["consensus"] is None:
+        if needless := [name for name in ("agents", "combs", "warm_start", "polynomial") if options[name]]:
+            raise OptionError(f"--{needless[0].replace('_', '-')} is for a consensus solve; add --consensus auto")
+        options = {name: value for name, value in options.items() if name not in CONSENSUS_OPTIONS}
+    elif widths.any() or given["solver"] not in solvers.SWEEPING:
+        raise OptionError(f"consensus takes no smoothing, and one of the solvers {', '.join(solvers.SWEEPING)}")
+    elif options["freq_interval"] is None:
+        options["freq_interval"] = intervals.default_band(parts)
     if options["freq_interval"] is None:
         options["freq_interval"] = 1 if widths[..., 1].any() else intervals.default_frequency_interval(parts)
     settings = _solver_settings(options, len(directions), excluded, preference)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskcal.calibration.graph import Problem, TileTasks
+from daskcal.calibration.graph import Problem, TileGrid, TileTasks
 from daskcal.calibration.intervals import Axis
 from daskcal.calibration.solve import Solution
 from daskcal.calibration.tasks import Tally
@@ -37,8 +37,6 @@ _PER_INTERVAL = {
 }
 # Above this residual over data power, the model explains too little to trust without a look.
 _POOR_FIT = 0.5
-
-TileGrid = Sequence[Sequence[tuple[Tile, TileTasks]]]
 
 
 def _tile_gains(solution: Solution, *, shape: tuple[int, ...]) -> Array:

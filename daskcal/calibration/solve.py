@@ -9,7 +9,7 @@ from daskcal.calibration import newton, sweeps
 from daskcal.calibration.block import Block
 from daskcal.calibration.constraints import FULL
 from daskcal.calibration.equations import Equations, Workspace, equations_of, joined, normal_blocks, split
-from daskcal.calibration.gauge import freedom, refer_to_antenna
+from daskcal.calibration.gauge import freedom, reference_turn
 from daskcal.calibration.moments import Moments, moments_of
 from daskcal.calibration.screening import Coverage, gain_flags, solvable, starting_gains
 from daskcal.calibration.solvers import SWEEPING, SolverSettings, prefers_direct_path
@@ -17,6 +17,7 @@ from daskcal.calibration.stack import Stack, samples_per_baseline, stack_of
 from daskcal.runtime.chunks import length
 from daskcal.runtime.chunks import split as split_range
 from daskcal.runtime.compiled import plain
+from daskcal.runtime.sizes import Sized
 from daskcal.runtime.types import Array
 
 # Intervals are solved in batches whose sums take about this much.
@@ -24,7 +25,7 @@ _BATCH_BYTES = 16e6
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Sized):
     """Every field has the interval as its first axis."""
 
     gains: Array  # (interval, antenna, direction, 2, 2); the identity where flagged
@@ -65,14 +66,11 @@ def sweep(
     return joined(rows), iterations, converged
 
 
-def _minimise(
-    sums: Moments | Stack, coverage: Coverage, alive: Array, settings: SolverSettings
+def minimise(
+    sums: Moments | Stack, start: Array, alive: Array, order: Array, settings: SolverSettings
 ) -> tuple[Array, Array, Array]:
-    start = starting_gains(coverage, alive)
     if settings.solver in SWEEPING:
-        return sweep(
-            equations_of(sums, settings.jones != FULL), start, alive, coverage.brightest_first, settings.scheme
-        )
+        return sweep(equations_of(sums, settings.jones != FULL), start, alive, order, settings.scheme)
     assert isinstance(sums, Moments)
     results = [
         newton.minimise(settings.solver, sums.select(slice(n, n + 1)), start[n], alive[n], settings.scheme)
@@ -87,12 +85,13 @@ def _minimise(
 def solve_sums(sums: Moments | Stack, settings: SolverSettings) -> Solution:
     coverage = Coverage.of(sums)
     alive = solvable(coverage, settings.jones, settings.min_baselines, settings.excluded)
-    gains, iterations, converged = _minimise(sums, coverage, alive, settings)
+    start = starting_gains(coverage, alive)
+    gains, iterations, converged = minimise(sums, start, alive, coverage.brightest_first, settings)
     flags = gain_flags(gains, coverage, alive, settings.jones)
     free = freedom(coverage.model.sum(axis=1), settings.jones)
-    gains, reference = refer_to_antenna(gains, flags, free, settings.preference)
+    turn, reference = reference_turn(gains, flags, free, settings.preference)
     solved = reference >= 0
-    gains = np.where(flags[..., None], np.eye(2), gains)
+    gains = np.where(flags[..., None], np.eye(2), gains @ turn[:, None])
     return Solution(gains, flags, iterations * solved, converged & solved, reference, coverage.model_power.sum(axis=1))
 
 

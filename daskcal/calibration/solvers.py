@@ -1,6 +1,6 @@
 """The family of solvers, and the choice among them and between the moment path and the direct path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from daskcal.calibration import newton
 from daskcal.calibration.constraints import FULL
@@ -9,7 +9,7 @@ from daskcal.calibration.stack import Stack
 from daskcal.calibration.sweeps import COST, Scheme
 from daskcal.runtime.types import Array
 
-# `auto` is CohJones, fed forward by antenna, with momentum: the fastest on every problem of benchmarks/solvers.py.
+# `auto` is CohJones, fed forward by antenna, with momentum. See the table in docs/calibration.md.
 SWEEPING = ("auto", "stefcal", "cohjones", "alljones", "peel")
 SOLVERS = (*SWEEPING, *newton.STEPS)
 FEED_FORWARD = ("none", "antenna", "direction", "both")
@@ -37,6 +37,9 @@ class SolverSettings:
     @property
     def antennas(self) -> int:
         return len(self.excluded)
+
+    def with_tolerance(self, tolerance: float) -> "SolverSettings":
+        return replace(self, tolerance=tolerance)
 
     @property
     def scheme(self) -> Scheme:

@@ -12,11 +12,12 @@ import numpy as np
 from daskcal.calibration.block import Block
 from daskcal.calibration.moments import transposed
 from daskcal.runtime.compiled import kernel
+from daskcal.runtime.sizes import Sized
 from daskcal.runtime.types import Array
 
 
 @dataclass(frozen=True)
-class Stack:
+class Stack(Sized):
     """The last axis is sample x second antenna. Unusable samples, and the padding, are zero in all three arrays."""
 
     model: Array  # (interval, antenna, feature, 2, last)

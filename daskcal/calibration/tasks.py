@@ -168,7 +168,21 @@ def piece_moments(
 def finish_piece(
     inputs: dict[str, Any], solution: Solution, *, layout: Layout, directions: Sequence[Direction], outputs: Outputs
 ) -> dict[Any, Any]:
+    return finish_with_gains(
+        inputs, solution.gains, solution.flags, layout=layout, directions=directions, outputs=outputs
+    )
+
+
+def finish_with_gains(
+    inputs: dict[str, Any],
+    gains: Array,
+    flags: Array,
+    *,
+    layout: Layout,
+    directions: Sequence[Direction],
+    outputs: Outputs,
+) -> dict[Any, Any]:
     """The "tally", and each output by name, of a piece whose gains are known."""
     loaded = load_piece(inputs, layout, directions, bool(outputs.corrected))
-    tally, arrays = make_outputs(loaded, solution.gains, solution.flags, outputs)
+    tally, arrays = make_outputs(loaded, gains, flags, outputs)
     return {"tally": tally, **arrays}

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskcal.calibration.intervals import Axis
 from daskcal.data.partition import Partition, Piece
-from daskcal.runtime.chunks import length, pack, runs, split_plane
+from daskcal.runtime.chunks import length, pack, runs, split, split_plane
 from daskcal.runtime.resources import Budget
 from daskcal.runtime.types import Array
 
@@ -62,10 +62,12 @@ def plan_tiles(
     sample_bytes: float,
     budget: Budget,
     interval_bytes: float = 0,
+    most: tuple[float, float] = (2**31, 2**31),
 ) -> list[list[Tile]]:
     """Tiles by time, then frequency. A window is cut only where one time interval of it would not fit.
 
     `sample_bytes` is what a task holds per correlation, and `interval_bytes` what it holds per interval.
+    `most` bounds a tile's intervals in time and in frequency.
     """
     per_time = {part: np.bincount(time.index[part], minlength=len(time)) for part in parts}
     per_frequency = {part: np.bincount(frequency.index[part], minlength=len(frequency)) for part in parts}
@@ -86,12 +88,15 @@ def plan_tiles(
         bands += [
             slice(window.start + band.start, window.start + band.stop) for band in pack(costs + interval_bytes, target)
         ]
+    bands = [part for band in bands for part in split(band, most[1])]
     costs = np.max([time_costs(band) for band in bands], axis=0)
     stretches = [
         slice(field.start + stretch.start, field.start + stretch.stop)
         for field in runs(time.group)
         for stretch in pack(costs[field], target)
     ]
+
+    stretches = [part for stretch in stretches for part in split(stretch, most[0])]
 
     def tile(stretch: slice, band: slice) -> Tile:
         spans = [(p, _samples_of(time.index[p], stretch), _samples_of(frequency.index[p], band)) for p in parts]

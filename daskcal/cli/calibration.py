@@ -1,5 +1,6 @@
 """`daskcal calibrate`, `daskcal apply` and `daskcal predict`."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Argument, Option
@@ -24,7 +25,11 @@ Residual = Annotated[str | None, Option(metavar="NAME", help="Add the data less 
 Corrected = Annotated[
     str | None, Option(metavar="NAME", help="Add corrected data to INPUT, with NAME_FLAG and NAME_WEIGHT.")
 ]
+Polynomial = Annotated[
+    bool, Option("--polynomial", help="Apply the consensus polynomial at each channel, not each band's own gains.")
+]
 _SOLVER = "Solver"
+_consensus = partial(Option, rich_help_panel="Consensus")
 
 
 def calibrate(
@@ -87,6 +92,21 @@ def calibrate(
     min_baselines: Annotated[int, Option(help="Flag the gains of antennas with fewer.", rich_help_panel=_SOLVER)] = 1,
     max_iterations: Annotated[int, Option(help="Most iterations per solution.", rich_help_panel=_SOLVER)] = 200,
     tolerance: Annotated[float, Option(help="Relative change at which to stop.", rich_help_panel=_SOLVER)] = 1e-6,
+    consensus: Annotated[
+        str | None, _consensus(metavar="auto|F", help="Tie the frequency intervals by a polynomial of F terms.")
+    ] = None,
+    agents: Annotated[int | None, _consensus(help="Bands that are worked on at a time. Default: all.")] = None,
+    combs: Annotated[bool, _consensus("--combs", help="Solve groups of that many bands apart.")] = False,
+    basis: Annotated[str, _consensus(metavar="bernstein|ordinary", help="Of the stored polynomial.")] = "bernstein",
+    inner_solver: Annotated[str, _consensus(metavar="sweeps|trust-region", help="For each band's step.")] = "sweeps",
+    rho_rule: Annotated[str, _consensus(metavar="diagonal|eigenvalue", help="For the first penalty.")] = "diagonal",
+    rho_scale: Annotated[float, _consensus(help="Multiplies the first penalty.")] = 1.0,
+    adaptive_rho: Annotated[bool, _consensus(help="Update the penalty as the solve goes.")] = True,
+    admm_iterations: Annotated[int | None, _consensus(help="Most iterations. Default: 100 visits per band.")] = None,
+    admm_tolerance: Annotated[float, _consensus(help="Relative residuals at which to stop.")] = 1e-4,
+    warm_start: Annotated[bool, _consensus("--warm-start", help="Start each time from the one before.")] = False,
+    polynomial: Polynomial = False,
+    seed: Annotated[int, _consensus(help="For the order of each agent's bands.")] = 0,
     threads: shared.Threads = None,
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
@@ -105,6 +125,7 @@ def apply(
     model: Model = None,
     directions: shared.Directions = None,
     smearing: shared.Smearing = "none",
+    polynomial: Polynomial = False,
     data: shared.Data = "DATA",
     subtract: Subtract = None,
     towards: Towards = None,

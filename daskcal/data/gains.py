@@ -12,6 +12,7 @@ from daskcal.runtime.types import PathLike
 GAINS_STORE = "gains.zarr"
 INTERVAL_DIMS = ("time", "frequency")
 GAIN_DIMS = (*INTERVAL_DIMS, "antenna_name", "direction", "receptor_row", "receptor_col")
+POLYNOMIAL_DIMS = ("time", "term", *GAIN_DIMS[2:])
 _EDGES = ("time_start", "time_end", "frequency_start", "frequency_end")
 
 Gains: TypeAlias = xr.Dataset | PathLike

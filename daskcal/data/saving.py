@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -17,6 +18,7 @@ from daskcal.data.location import Location
 from daskcal.data.ms.create import new_measurement_set
 from daskcal.data.ms.write import column_names, new_columns
 from daskcal.data.partition import Partition, partitions
+from daskcal.data.sources import Origin
 from daskcal.data.stores.provenance import stamp
 from daskcal.errors import OptionError, OutputError
 from daskcal.runtime.graphs import compute
@@ -63,38 +65,47 @@ def with_variables(tree: xr.DataTree, results: Mapping[Partition, Mapping[str, d
     return result
 
 
-def _by_file(tree: xr.DataTree, names: Sequence[str]) -> dict[Location, list[Partition]]:
-    files: dict[Location, list[Partition]] = defaultdict(list)
-    for part in {part.node.path: part for part in partitions(tree)}.values():
-        if absent := [name for name in names if name not in part.sample_variables]:
-            raise OptionError(f"{part.name} has no variable {absent[0]} over {', '.join(schema.SAMPLE_DIMS)}")
+def _by_file(tree: xr.DataTree, names: Sequence[str]) -> dict[Location, dict[Partition, Origin]]:
+    files: dict[Location, dict[Partition, Origin]] = defaultdict(dict)
+    for part in {part.node.path: part for part in partitions(tree)}.values() if names else ():
         if part.origin is None:
             raise OutputError(
                 f"{part.name} is not a whole partition as daskcal.open read it from a file, so {names[0]} has no place "
                 "to go; open the file by its path, or write a new one with daskcal.convert"
             )
-        files[part.origin.location].append(part)
+        files[part.origin.location][part] = part.origin
     return files
 
 
-def _writer(location: Location, parts: Sequence[Partition], names: Sequence[str], overwrite: bool) -> Any:
-    origins = {part: part.origin for part in parts if part.origin}
-    is_store = all(origin.rows is None for origin in origins.values())
-    if is_store:
-        existing = [name for name in names for o in origins.values() if (location / o.group / name).exists()]
-    else:
-        existing = [name for name in column_names(location.local) if name in names]  # type: ignore[arg-type]
-    if existing and not overwrite:
-        raise OutputError(f"{location} has {existing[0]} already; pass --overwrite to replace it")
-    if location.local and not os.access(location.local, os.W_OK):
-        raise OutputError(f"{location} is read-only, so {names[0]} cannot be added; work on a copy")
-    if is_store:
+def _is_store(origins: Mapping[Partition, Origin]) -> bool:
+    return all(origin.rows is None for origin in origins.values())
+
+
+def check_saveable(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> None:
+    """Refuse, before any work, names that cannot be added to the tree's own files."""
+    check_variable_names(names, tree)
+    for location, origins in _by_file(tree, names).items():
+        if _is_store(origins):
+            existing = [name for name in names for o in origins.values() if (location / o.group / name).exists()]
+        else:
+            existing = [name for name in column_names(Path(location.url)) if name in names]
+        if existing and not overwrite:
+            raise OutputError(f"{location} has {existing[0]} already; pass --overwrite to replace it")
+        if location.local and not os.access(location.local, os.W_OK):
+            raise OutputError(f"{location} is read-only, so {names[0]} cannot be added; work on a copy")
+
+
+def _writer(location: Location, origins: Mapping[Partition, Origin], names: Sequence[str]) -> Any:
+    for part in origins:
+        if absent := [name for name in names if name not in part.sample_variables]:
+            raise OptionError(f"{part.name} has no variable {absent[0]} over {', '.join(schema.SAMPLE_DIMS)}")
+    if _is_store(origins):
         from daskcal.data.stores.write import new_variables
 
         groups = {o.group: {name: part.node[name].variable for name in names} for part, o in origins.items()}
         return new_variables(location, groups)
     columns = {name: [(o.rows, da.asarray(part.node[name].data)) for part, o in origins.items()] for name in names}
-    return new_columns(location.local, columns)  # type: ignore[arg-type]
+    return new_columns(Path(location.url), columns)
 
 
 @contextmanager
@@ -108,9 +119,8 @@ def saving_variables(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -
 
     Nothing is touched before it is entered, and nothing is replaced unless its block ends well.
     """
-    check_variable_names(names, tree)
-    files = _by_file(tree, names) if names else {}
-    return _all_of([_writer(location, parts, names, overwrite) for location, parts in files.items()])
+    check_saveable(tree, names, overwrite)
+    return _all_of([_writer(location, origins, names) for location, origins in _by_file(tree, names).items()])
 
 
 def save(visibilities: xr.DataTree, variables: str | Sequence[str], *, overwrite: bool = False) -> None:

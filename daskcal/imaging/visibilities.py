@@ -11,6 +11,7 @@ from daskcal.data.selection import UvRange
 from daskcal.data.usable import CAUSES, load_samples
 from daskcal.errors import OptionError
 from daskcal.runtime.compiled import kernel, plain
+from daskcal.runtime.sizes import Sized
 from daskcal.runtime.types import Array
 from daskcal.runtime.units import SPEED_OF_LIGHT
 from daskcal.sky.directions import Sampling
@@ -23,7 +24,7 @@ _FEW_SAMPLES = 1e6
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(Sized):
     """Visibilities over (row, channel). An unusable one is zero, with zero weight."""
 
     uvw: Array
@@ -65,7 +66,7 @@ class Coverage:
 
 
 @dataclass(frozen=True)
-class StokesBlock:
+class StokesBlock(Sized):
     planes: dict[Plane, list[Rows]]
     coverage: Coverage
 

@@ -1,0 +1,189 @@
+"""The fusion centre: Eq. 9 and 10, and the penalty of Section 3.2 and Algorithm 1. It sees only gains.
+
+Each time interval of a stretch converges, and then stands still, on its own.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from daskcal.calibration.consensus import fitting
+from daskcal.calibration.consensus.bands import Survey
+from daskcal.calibration.consensus.fitting import Fit, stacked, weighted_squares
+from daskcal.calibration.consensus.settings import ConsensusSettings
+from daskcal.calibration.gauge import freedom
+from daskcal.runtime.sizes import Sized
+from daskcal.runtime.types import Array
+
+# In units of the mean diagonal of J^H W J.
+_DIAGONAL_RHO, _LEAST_RHO = 1.0, 0.1
+# The bound on rho over its first value, as |lambda| is over |lambda| / 10. An update may lower it as much.
+_RHO_RANGE = 10.0
+_LEAST_CORRELATION, _UPDATE_PERIOD = 0.2, 2
+
+
+@dataclass(frozen=True)
+class State(Sized):
+    """Every field has the time interval as its first axis. Gains are stacked; see `fitting`."""
+
+    gains: Array  # J
+    fitted: Array  # B Z
+    multiplier: Array  # Y
+    last_gains: Array  # J and Y-hat at each band's last update of rho; NaN before the first
+    last_multiplier: Array
+    rho: Array  # (band, direction)
+    first_rho: Array
+    solved: Array  # (band, direction, 2N)
+    alive: Array  # (band, antenna, receptor)
+    free: Array  # (band, direction): see gauge.freedom
+    model_power: Array  # (band, direction)
+    terms: Array
+    moved: Array  # (band): the squared change of the gains at the band's last visit, weighted by the first rho
+    iterations: Array
+    converged: Array
+    primal: Array  # (iteration); NaN for those not taken
+    dual: Array
+    rho_history: Array  # (iteration, band, direction)
+
+    @property
+    def weights(self) -> Array:
+        return np.asarray(self.rho[..., None] * self.solved)
+
+    def select(self, rows: Array) -> "State":
+        return State(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def with_rows(self, rows: Array, part: "State") -> "State":
+        merged = [getattr(self, field.name).copy() for field in fields(self)]
+        for values, field in zip(merged, fields(self), strict=True):
+            values[rows] = getattr(part, field.name)
+        return State(*merged)
+
+
+def first_rho(survey: Survey, settings: ConsensusSettings) -> Array:
+    """Over (time, band, direction), and zero for a band without data."""
+    if settings.rho_rule == "diagonal":
+        return np.asarray(settings.rho_scale * _DIAGONAL_RHO * survey.curvature)
+    flux = np.sqrt(np.einsum("tpkaa->tk", survey.model).real)
+    brightest = survey.curvature[np.arange(len(flux)), :, flux.argmax(axis=1)]
+    # At an exact minimum the smallest eigenvalue is zero, along the gauge.
+    rho = np.maximum(np.abs(survey.eigenvalue).max(axis=1) / _RHO_RANGE, _LEAST_RHO * brightest.max(axis=1))
+    share = _ratio(brightest, brightest.max(axis=1, keepdims=True))
+    by_flux = _ratio(flux, flux.max(axis=1, keepdims=True))
+    return np.asarray(settings.rho_scale * rho[:, None, None] * share[..., None] * by_flux[:, None])
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return np.asarray(above / np.where(below > 0, below, np.inf))
+
+
+def _mean_norm(values: Array, solved: Array, factor: Array | float = 1.0) -> Array:
+    """The paper's residuals: a Frobenius norm, averaged over bands and directions."""
+    norms = factor * np.sqrt(weighted_squares(values, solved))
+    return _ratio(norms.sum(axis=(1, 2)), solved.any(axis=-1).sum(axis=(1, 2)))
+
+
+def begin(survey: Survey, settings: ConsensusSettings, jones: int) -> State:
+    """The first iteration, from every band's own solution. The survey is over (time, band)."""
+    rho = first_rho(survey, settings)
+    solved = stacked(survey.solved[..., None])[..., 0] & (rho > 0)[..., None]
+    weights, free = rho[..., None] * solved, freedom(survey.model, jones)
+    terms, gains = fitting.choose_terms(stacked(survey.gains), weights, free, settings)
+    fitted = Fit(fitting.design(settings, terms), weights)(gains)
+    primal, dual = np.full((2, len(rho), settings.iterations), np.nan)
+    history = np.full((*primal.shape, *rho.shape[1:]), np.nan, np.float32)
+    primal[:, 0], history[:, 0] = _mean_norm(gains - fitted, solved), rho
+    return State(
+        gains=gains,
+        fitted=fitted,
+        multiplier=weights[..., None] * (gains - fitted),
+        last_gains=np.full_like(gains, np.nan),
+        last_multiplier=np.full_like(gains, np.nan),
+        rho=rho,
+        first_rho=rho,
+        solved=solved,
+        alive=survey.alive,
+        free=free,
+        model_power=np.einsum("tpkaa->tpk", survey.model).real,
+        terms=terms,
+        moved=np.where(solved.any(axis=(2, 3)), np.inf, 0),
+        iterations=np.ones(len(rho), int),
+        converged=np.asarray(~solved.any(axis=(1, 2, 3))),
+        primal=primal,
+        dual=dual,
+        rho_history=history,
+    )
+
+
+def orders(state: State, bands: Array) -> tuple[Array, Array, Array]:
+    """For these bands: the gains to start from, the stiffness, and the target of Eq. 8.
+
+    The cost is blind to the gauge, so the best turn towards the target is known, and is taken here.
+    """
+    rho, gains, solved = state.rho[:, bands], state.gains[:, bands], state.solved[:, bands]
+    target = state.fitted[:, bands] - _ratio(state.multiplier[:, bands], rho[..., None, None])
+    return fitting.turned_towards(gains, target, solved, state.free[:, bands]), rho / 2, target
+
+
+def spectral_rho(change_of_gradient: Array, change_of_gains: Array, rho: Array, bounds: tuple[Array, Array]) -> Array:
+    """Lines 7 to 12 of Algorithm 1. Y-hat is minus the gradient, so the paper's delta-12 has the wrong sign."""
+    y, j = (np.ascontiguousarray(v).reshape(*rho.shape, -1).view(float) for v in (change_of_gradient, change_of_gains))
+    d11, d12, d22 = (np.einsum("...x,...x", a, b) for a, b in ((y, y), (y, j), (j, j)))
+    with np.errstate(all="ignore"):
+        steepest, least = d11 / d12, d12 / d22
+        proposed = np.where(2 * least > steepest, least, steepest - least / 2)
+        trusted = (d12 >= _LEAST_CORRELATION * np.sqrt(d11 * d22)) & (bounds[0] <= proposed) & (proposed <= bounds[1])
+    return np.where(trusted, proposed, rho)
+
+
+def _adapted(old: State, new: State, bands: Array) -> State:
+    gains, first, counted = new.gains[:, bands], old.first_rho[:, bands], old.solved[:, bands, ..., None]
+    predicted = old.multiplier[:, bands] + old.weights[:, bands, ..., None] * (gains - old.fitted[:, bands])
+    rho, last_gains, last_multiplier = old.rho.copy(), old.last_gains.copy(), old.last_multiplier.copy()
+    rho[:, bands] = spectral_rho(
+        last_multiplier[:, bands] - predicted,
+        (gains - last_gains[:, bands]) * counted,
+        rho[:, bands],
+        (first / _RHO_RANGE, first * _RHO_RANGE),
+    )
+    last_gains[:, bands], last_multiplier[:, bands] = gains, predicted
+    return replace(new, rho=rho, last_gains=last_gains, last_multiplier=last_multiplier)
+
+
+def _advance(state: State, gains: Array, iteration: int, settings: ConsensusSettings) -> State:
+    active, weights = settings.active(iteration), state.weights
+    fit = Fit(fitting.design(settings, state.terms), weights)
+    fitted = fit(gains + _ratio(state.multiplier, state.rho[..., None, None]))
+    gap, measure = gains - fitted, state.first_rho[..., None] * state.solved
+    # A slow common drift along the gauge changes no visibility, and need not be waited for.
+    before = fitting.turned_towards(state.gains, gains, state.solved, state.free)
+    moved = np.where(active, weighted_squares(gains - before, measure).sum(axis=2), state.moved)
+    allowed = settings.tolerance**2 * weighted_squares(gains, measure).sum(axis=(1, 2))
+    primal, dual, history = state.primal.copy(), state.dual.copy(), state.rho_history.copy()
+    primal[:, iteration - 1] = _mean_norm(gap, state.solved)
+    dual[:, iteration - 1] = _mean_norm(fitted - state.fitted, state.solved, state.rho)
+    history[:, iteration - 1] = state.rho
+    new = replace(
+        state,
+        gains=gains,
+        fitted=fitted,
+        multiplier=state.multiplier + (weights * active[:, None, None])[..., None] * gap,
+        moved=moved,
+        iterations=state.iterations + 1,
+        converged=np.maximum(weighted_squares(gap, measure).sum(axis=(1, 2)), moved.sum(axis=1)) <= allowed,
+        primal=primal,
+        dual=dual,
+        rho_history=history,
+    )
+    due = [queue for queue in settings.queues if len(queue) > 1 or iteration % _UPDATE_PERIOD == 0]
+    if not (settings.adaptive_rho and due):
+        return new
+    bands = np.concatenate(due)
+    return _adapted(state, new, bands[active[bands]])
+
+
+def advance(state: State, gains: Array, iteration: int, settings: ConsensusSettings) -> State:
+    """The state after an iteration in which the agents found `gains`."""
+    if not state.converged.any():
+        return _advance(state, gains, iteration, settings)
+    rows = np.flatnonzero(~state.converged)
+    return state.with_rows(rows, _advance(state.select(rows), gains[rows], iteration, settings)) if len(rows) else state

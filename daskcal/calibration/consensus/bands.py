@@ -1,0 +1,100 @@
+"""What an agent does with its bands' sums: the first solve, and Eq. 8."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from daskcal.calibration.consensus import hessian
+from daskcal.calibration.consensus.fitting import stacked
+from daskcal.calibration.consensus.settings import ConsensusSettings
+from daskcal.calibration.constraints import FULL
+from daskcal.calibration.equations import Equations, normal_blocks
+from daskcal.calibration.moments import Moments
+from daskcal.calibration.screening import Coverage, gain_flags, solvable, starting_gains
+from daskcal.calibration.solve import minimise, sweep
+from daskcal.calibration.solvers import SolverSettings
+from daskcal.calibration.stack import Stack
+from daskcal.runtime.sizes import Sized
+from daskcal.runtime.types import Array
+
+# Eq. 8 need not be solved exactly: the next iteration starts where this one stops.
+_INNER_PASSES = 2
+# The first solve is only a starting point.
+_FIRST_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Survey(Sized):
+    """The solution without consensus, and what the fusion centre must know of the data. First axis: the interval."""
+
+    gains: Array  # (antenna, direction, 2, 2)
+    alive: Array  # (antenna, receptor)
+    solved: Array  # (antenna, direction, receptor)
+    curvature: Array  # (direction): the mean of the diagonal of J^H W J
+    model: Array  # (direction, 4, 4), as in Coverage
+    eigenvalue: Array  # for the brightest direction; zero where it was not asked for
+
+    @staticmethod
+    def zeros(shape: tuple[int, ...], antennas: int, directions: int) -> "Survey":
+        return Survey(
+            np.zeros((*shape, antennas, directions, 2, 2), complex),
+            np.zeros((*shape, antennas, 2), bool),
+            np.zeros((*shape, antennas, directions, 2), bool),
+            np.zeros((*shape, directions)),
+            np.zeros((*shape, directions, 4, 4), complex),
+            np.zeros(shape),
+        )
+
+    def put(self, index: tuple[Array, ...], other: "Survey") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[index] = getattr(other, field.name)
+
+
+def survey(
+    sums: Moments | Stack,
+    equations: Equations,
+    warm: Array | None,
+    probed: Array,
+    solver: SolverSettings,
+    settings: ConsensusSettings,
+) -> Survey:
+    """`warm` holds gains to start from, or NaN. `probed` marks the intervals whose eigenvalue is wanted."""
+    coverage = Coverage.of(sums)
+    alive, order = solvable(coverage, solver.jones, solver.min_baselines, solver.excluded), coverage.brightest_first
+    start = starting_gains(coverage, alive)
+    if warm is not None:
+        start = np.where(np.isfinite(warm), warm, start) * alive[:, :, None, :, None]
+    tolerance = max(solver.tolerance, _FIRST_TOLERANCE)
+    if settings.inner_solver == "sweeps":
+        gains = minimise(sums, start, alive, order, solver.with_tolerance(tolerance))[0]
+    else:
+        gains = hessian.sage(sums, start, alive, order, solver.jones, (solver.max_iterations, tolerance))
+    solved = ~gain_flags(gains, coverage, alive, solver.jones)
+    gains = np.nan_to_num(gains, posinf=0, neginf=0)
+
+    diagonal = np.einsum("npikk->npik", normal_blocks(equations, gains)[0]).real.reshape(*alive.shape, -1, 2)
+    per_row = diagonal.sum(axis=-1).swapaxes(2, 3) / (2 if solver.jones == FULL else 1)
+    curvature = (per_row * solved).sum(axis=(1, 3)) / np.maximum(solved.sum(axis=(1, 3)), 1)
+    eigenvalue = np.zeros(len(gains))
+    for n in np.flatnonzero(probed & solved.any(axis=(1, 2, 3))).tolist():
+        own, brightest = stacked(gains[n]), order[n, 0]
+        cost = hessian.DirectionCost.of(sums, n, own, brightest)
+        eigenvalue[n] = hessian.smallest_eigenvalue(cost, own[brightest], hessian.Parameters(alive[n], solver.jones))
+    return Survey(gains, alive, solved, curvature, coverage.model.sum(axis=1), eigenvalue)
+
+
+def improve(
+    sums: Moments | Stack,
+    equations: Equations,
+    gains: Array,
+    alive: Array,
+    penalty: tuple[Array, Array],
+    solver: SolverSettings,
+    settings: ConsensusSettings,
+) -> Array:
+    """Eq. 8, as the cost plus `penalty`: rho / 2 by direction, and the target B Z - Y / rho."""
+    order = np.argsort(-penalty[0], axis=1, kind="stable")
+    if settings.inner_solver == "trust-region":
+        return hessian.sage(sums, gains, alive, order, solver.jones, (1, 0.0), penalty)
+    scheme = solver.scheme._replace(max_iterations=_INNER_PASSES, tolerance=0.0, rule=0, momentum=False)
+    return sweep(equations, gains, alive, order, scheme, penalty)[0]

@@ -1,0 +1,225 @@
+"""Consensus as Dask graphs: in each iteration, band tasks in parallel and then one fusion task.
+
+Stretches of time go in waves. A wave's sums stay on the workers while it runs rounds of a few iterations.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from daskcal.calibration import tasks
+from daskcal.calibration.consensus import lanes
+from daskcal.calibration.consensus.admm import State
+from daskcal.calibration.consensus.outcome import Outcome, conclude, consensus_variables, last_gains, tile_solution
+from daskcal.calibration.consensus.settings import ConsensusSettings
+from daskcal.calibration.graph import Problem, Solved, TileTasks, gather_pieces, sample_bytes, with_solution
+from daskcal.calibration.moments import Moments
+from daskcal.calibration.polynomials import evaluate
+from daskcal.calibration.stack import Stack
+from daskcal.calibration.tiles import Tile, plan_tiles
+from daskcal.runtime.chunks import length
+from daskcal.runtime.graphs import compute, gathered, persist, task
+from daskcal.runtime.progress import progress
+from daskcal.runtime.resources import Budget
+from daskcal.runtime.types import Array
+
+_ROUND_ITERATIONS = 6
+# The fusion centre's arrays and their temporaries, per 2 x 2 gain.
+_STATE_BYTES = 64 * 16
+
+
+@dataclass(frozen=True)
+class Lane:
+    readers: list[lanes.TileReader]
+    held: Delayed
+    reads: list[lanes.Reads] | None  # None once it is known that all sums are held
+
+
+@dataclass(frozen=True)
+class Stretch:
+    lanes: list[Lane]
+    state: Delayed
+
+
+def _finished(state: State) -> bool:
+    return bool(state.converged.all())
+
+
+def _finish_with_polynomial(
+    inputs: dict[str, Any], outcome: Outcome, *, bands: Array, width: int, settings: ConsensusSettings, **piece: Any
+) -> dict[Any, Any]:
+    """As `tasks.finish_piece`, with gains for each channel. `bands` holds each channel's place in its tile."""
+    frequencies = piece["layout"].sampling.frequencies
+    gains, flags = evaluate(outcome.polynomial, outcome.terms, settings.basis, frequencies, settings.span)
+    result = tasks.finish_with_gains(inputs, *(v.reshape(-1, *v.shape[2:]) for v in (gains, flags)), **piece)
+    fit = np.eye(width)[bands].T @ result["tally"].fit.reshape(len(gains), len(bands), -1)
+    return result | {"tally": replace(result["tally"], fit=fit.reshape(-1, fit.shape[2]))}
+
+
+class ConsensusPlan:
+    def __init__(self, problem: Problem, settings: ConsensusSettings, agents: int | None, budget: Budget) -> None:
+        self.problem, self.settings, self._agents, self._budget = problem, settings, agents, budget
+        solver, bands = problem.settings, len(problem.frequency)
+        samples = max(np.bincount(problem.time.index[p]).max() for p in problem.parts) * max(
+            np.bincount(problem.frequency.index[p]).max() for p in problem.parts
+        )
+        shape = solver.antennas, solver.directions
+        held = bands * min(Moments.bytes_per_interval(*shape, 1), Stack.bytes_per_interval(*shape, samples))
+        state = bands * solver.directions * (solver.antennas * _STATE_BYTES + 12 * settings.iterations)
+        budget.require(state, f"consensus over {bands} bands", "a longer --freq-interval")
+
+        at_once = 1 if settings.warm_start else len(problem.time)
+        wanted = max(2, math.ceil(budget.threads / at_once), math.ceil(held / budget.task_limit))
+        self._lanes = min(wanted, budget.threads, bands, agents or bands)
+        # With two stretches to a thread, one's fusion overlaps the other's band tasks.
+        self._wave = max(1, min(at_once, min(2 * budget.threads, agents or 2**31) // self._lanes))
+        self._allowance = budget.memory / (2 * self._wave * self._lanes)
+        room = min(budget.memory / (4 * self._wave * held), budget.task_limit / state)
+        self._most = (
+            max(1, min(int(room), math.ceil(at_once / self._wave))),
+            1 if agents else math.ceil(bands / self._lanes),
+        )
+
+    @cached_property
+    def tiles(self) -> list[list[Tile]]:
+        problem = self.problem
+        held = sample_bytes(len(problem.directions), problem.outputs)
+        return plan_tiles(problem.parts, problem.time, problem.frequency, held, self._budget, most=self._most)
+
+    def _lane_tiles(self, row: Sequence[Tile]) -> list[list[Tile]]:
+        """An agent's bands stay in one lane, so that every lane has work in every iteration."""
+        owner = {int(band): agent for agent, queue in enumerate(self.settings.queues) for band in queue}
+        shares: list[list[Tile]] = [[] for _ in range(self._lanes)]
+        for number, tile in enumerate(tile for tile in row if tile.pieces):
+            shares[(owner[tile.frequencies.start] if self._agents else number) % self._lanes].append(tile)
+        return [share for share in shares if share]
+
+    def _begin(self, row: Sequence[Tile], warm: Delayed | None) -> tuple[Stretch, list[Delayed]]:
+        """The first iteration, and for each lane whether it holds all its sums."""
+        problem, times, made, surveys, complete = self.problem, length(row[0].times), [], [], []
+        common = {"solver": problem.settings, "settings": self.settings}
+        for share in self._lane_tiles(row):
+            reads: list[lanes.Reads] = [[problem.reads(piece) for piece in tile.pieces] for tile in share]
+            readers = [
+                lanes.TileReader(
+                    [problem.layout(piece, tile) for piece in tile.pieces],
+                    times,
+                    np.arange(tile.frequencies.start, tile.frequencies.stop),
+                    tile.fits,
+                    problem.directions,
+                )
+                for tile in share
+            ]
+            first = task(lanes.first_solve, reads, warm, readers=readers, allowance=self._allowance, **common)
+            made.append(Lane(readers, first["held"], reads))
+            surveys.append(first["surveys"])
+            complete.append(first["all_held"])
+        return Stretch(made, task(lanes.first_fusion, *surveys, times=times, **common)), complete
+
+    def _iterate(self, stretch: Stretch, iterations: range) -> Delayed:
+        state, settings = stretch.state, self.settings
+        for iteration in iterations:
+            active, found = settings.active(iteration), []
+            for lane in stretch.lanes:
+                readers = {k: reader for k, reader in enumerate(lane.readers) if active[reader.bands[0]]}
+                if readers:
+                    bands = np.sort(np.concatenate([reader.bands for reader in readers.values()]))
+                    orders = task(lanes.give_orders, state, active=bands)
+                    reads = {k: lane.reads[k] for k in readers} if lane.reads else {}
+                    common = {"readers": readers, "solver": self.problem.settings, "settings": settings}
+                    found.append(task(lanes.band_solve, orders, lane.held, reads, **common))
+            state = task(lanes.fusion, state, *found, iteration=iteration, settings=settings)
+        return state
+
+    def _warm(self, number: int, outcomes: Sequence[Delayed]) -> Delayed | None:
+        fields = [self.problem.time.group[self.tiles[k][0].times.start] for k in (number - 1, number)]
+        follows = self.settings.warm_start and number > 0 and fields[0] == fields[1]
+        return task(last_gains, outcomes[number - 1]) if follows else None
+
+    def _conclude(self, state: Delayed) -> Delayed:
+        return task(conclude, state, solver=self.problem.settings, settings=self.settings)
+
+    def _round(self, done: int) -> range:
+        return range(done + 1, min(done + _ROUND_ITERATIONS * self.settings.turns, self.settings.iterations) + 1)
+
+    def first_round(self) -> Delayed:
+        return gathered([self._iterate(self._begin(row, None)[0], self._round(1)) for row in self.tiles[: self._wave]])
+
+    def unrolled(self) -> Solved:
+        """One lazy graph of every iteration. Those after convergence do nothing, so it gives what `run` gives."""
+        outcomes: list[Delayed] = []
+        for number, row in enumerate(self.tiles):
+            stretch, _ = self._begin(row, self._warm(number, outcomes))
+            outcomes.append(self._conclude(self._iterate(stretch, range(2, self.settings.iterations + 1))))
+        return self._solved(outcomes)
+
+    def _started(self, numbers: Sequence[int], outcomes: Sequence[Delayed]) -> list[Stretch]:
+        begun = [self._begin(self.tiles[number], self._warm(number, outcomes)) for number in numbers]
+        parts = [[s.state, *(lane.held for lane in s.lanes), task(all, complete)] for s, complete in begun]
+        kept, stretches = iter(persist(*(part for own in parts for part in own))), []
+        for stretch, _ in begun:
+            state, held = next(kept), [replace(lane, held=next(kept)) for lane in stretch.lanes]
+            if compute(next(kept))[0]:
+                held = [replace(lane, reads=None) for lane in held]
+            stretches.append(Stretch(held, state))
+        return stretches
+
+    def run(self) -> Solved:
+        """Run the rounds. What is left to do lazily is the pass for residuals and outputs."""
+        outcomes: list[Delayed] = []
+        with progress("consensus") as report:
+            for start in range(0, len(self.tiles), self._wave):
+                wave = self._started(range(start, min(start + self._wave, len(self.tiles))), outcomes)
+                going, done = list(range(len(wave))), 1
+                while going and done < self.settings.iterations:
+                    states = persist(*(self._iterate(wave[k], self._round(done)) for k in going))
+                    for k, state in zip(going, states, strict=True):
+                        wave[k] = replace(wave[k], state=state)
+                    finished = compute(*(task(_finished, state) for state in states))
+                    going, done = [k for k, end in zip(going, finished, strict=True) if not end], self._round(done)[-1]
+                    report(start / len(self.tiles), f"iteration {done}")
+                outcomes += persist(*(self._conclude(stretch.state) for stretch in wave))
+        return self._solved(outcomes)
+
+    def _tile_tasks(self, tile: Tile, outcome: Delayed, after: Delayed | None) -> TileTasks:
+        problem = self.problem
+        outcome = outcome if after is None else task(_after, outcome, after)
+        solution = task(tile_solution, outcome, bands=tile.frequencies)
+        if not self.settings.polynomial:
+            return with_solution(problem, tile, solution)
+        results = [
+            task(
+                _finish_with_polynomial,
+                problem.reads(piece),
+                outcome,
+                bands=problem.frequency.index[piece.part][piece.channels] - tile.frequencies.start,
+                width=tile.shape[1],
+                settings=self.settings,
+                layout=problem.layout(piece, tile, by_channel=True),
+                directions=problem.directions,
+                outputs=problem.outputs,
+            )
+            for piece in tile.pieces
+        ]
+        return gather_pieces(problem, tile, solution, results)
+
+    def _solved(self, outcomes: Sequence[Delayed]) -> Solved:
+        made: list[tuple[Tile, TileTasks]] = []
+        # Where threads outnumber the agents, a tile waits for the one that many places before it.
+        limit = self._agents if self._agents and self._agents < self._budget.threads else None
+        for row, outcome in zip(self.tiles, outcomes, strict=True):
+            for tile in row:
+                after = made[-limit][1].tally if limit and len(made) >= limit else None
+                made.append((tile, self._tile_tasks(tile, outcome, after)))
+        width, sizes = len(self.tiles[0]), [length(row[0].times) for row in self.tiles]
+        variables = consensus_variables(list(zip(sizes, outcomes, strict=True)), self.problem.settings, self.settings)
+        return Solved([made[start : start + width] for start in range(0, len(made), width)], variables)
+
+
+def _after(value: Any, awaited: Any) -> Any:
+    return value

@@ -1,0 +1,128 @@
+"""From the fusion centre's last state to solutions, polynomials and the history of the run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from daskcal.calibration.consensus import fitting
+from daskcal.calibration.consensus.admm import State
+from daskcal.calibration.consensus.fitting import unstacked
+from daskcal.calibration.consensus.settings import ConsensusSettings
+from daskcal.calibration.gauge import reference_turn
+from daskcal.calibration.polynomials import padded_basis
+from daskcal.calibration.solve import Solution
+from daskcal.calibration.solvers import SolverSettings
+from daskcal.data.gains import GAIN_DIMS, POLYNOMIAL_DIMS
+from daskcal.runtime.graphs import as_array, task
+from daskcal.runtime.sizes import Sized
+from daskcal.runtime.types import Array
+
+
+@dataclass(frozen=True)
+class Outcome(Sized):
+    """Of one stretch. Every field has the time interval as its first axis; gains are no longer stacked."""
+
+    gains: Array  # (band, antenna, direction, 2, 2)
+    flags: Array  # (band, antenna, direction, receptor)
+    from_polynomial: Array
+    polynomial: Array  # (term, antenna, direction, 2, 2): NaN in rows that too few bands fix; unused terms are zero
+    terms: Array
+    reference: Array
+    model_power: Array
+    iterations: Array
+    converged: Array
+    primal: Array
+    dual: Array
+    rho: Array
+
+
+def _in_basis(coefficients: Array, terms: Array, settings: ConsensusSettings) -> Array:
+    """From Legendre coefficients to those of the basis that is stored."""
+    most = settings.terms[-1]
+    nodes = np.interp(np.cos(np.pi * (np.arange(2 * most) + 0.5) / (2 * most)), [-1, 1], settings.span)
+    stored = np.linalg.pinv(padded_basis(settings.basis, nodes, settings.span, terms, most))
+    change = stored @ fitting.legendre(nodes, settings, coefficients.shape[1])
+    return np.asarray(np.einsum("tab,tb...->ta...", change, coefficients))
+
+
+def conclude(state: State, *, solver: SolverSettings, settings: ConsensusSettings) -> Outcome:
+    """All bands of a time interval get one turn to the reference antenna, so that they stay on the polynomial."""
+    same_comb = settings.comb[:, None] == settings.comb
+    known = np.einsum("pq,tqkr->tpkr", same_comb.astype(int), state.solved) >= state.terms[:, None, None, None]
+    filled, flags = known & ~state.solved, ~known & ~state.solved
+    mean = unstacked((state.gains * state.solved[..., None]).mean(axis=1))
+    never = unstacked(np.asarray(~state.solved[..., None].any(axis=1)))[..., 0]
+    turn, reference = reference_turn(mean, never, fitting.common_freedom(state.free, state.solved), solver.preference)
+
+    gains = np.where(filled[..., None], state.fitted, state.gains) @ turn[:, None]
+    flags, filled = (unstacked(mask[..., None])[..., 0] for mask in (flags, filled))
+    fit = fitting.Fit(fitting.design(settings, state.terms), state.weights)
+    own_terms = fit.coefficients(state.fitted)[:, : state.terms.max()]
+    polynomial = np.where(known[:, :1, ..., None], _in_basis(own_terms, state.terms, settings) @ turn[:, None], np.nan)
+    return Outcome(
+        np.where(flags[..., None], np.eye(2), unstacked(gains)),
+        flags,
+        filled,
+        unstacked(polynomial),
+        state.terms,
+        reference,
+        state.model_power,
+        state.iterations,
+        state.converged,
+        state.primal,
+        state.dual,
+        state.rho_history,
+    )
+
+
+def last_gains(outcome: Outcome) -> Array:
+    """Where the next time interval starts from: NaN for a gain that is not known."""
+    return np.where(outcome.flags[-1, ..., None], np.nan, outcome.gains[-1])
+
+
+def tile_solution(outcome: Outcome, *, bands: slice) -> Solution:
+    gains, flags, power = (
+        values[:, bands].reshape(-1, *values.shape[2:])
+        for values in (outcome.gains, outcome.flags, outcome.model_power)
+    )
+    solved, width = ~flags.all(axis=(1, 2, 3)), len(gains) // len(outcome.terms)
+    iterations, converged, reference = (
+        np.repeat(values, width) for values in (outcome.iterations, outcome.converged, outcome.reference)
+    )
+    return Solution(gains, flags, iterations * solved, converged & solved, np.where(solved, reference, -1), power)
+
+
+def _field(outcome: Outcome, *, name: str, dtype: Any) -> Array:
+    return np.asarray(getattr(outcome, name), dtype)
+
+
+def consensus_variables(
+    outcomes: Sequence[tuple[int, Delayed]], solver: SolverSettings, settings: ConsensusSettings
+) -> dict[str, Any]:
+    """What a consensus solve adds to the gains, from each stretch's number of intervals and outcome."""
+    bands, steps, gain = len(settings.frequencies), settings.iterations, (solver.antennas, solver.directions, 2)
+
+    def variable(name: str, dims: Sequence[str], tail: tuple[int, ...], dtype: Any, text: str, **attrs: Any) -> Any:
+        parts = [as_array(task(_field, part, name=name, dtype=dtype), (size, *tail), dtype) for size, part in outcomes]
+        return dims, da.concatenate(parts), {"description": text, **attrs}
+
+    history = ("time", "admm_iteration")
+    variables = {
+        "FROM_POLYNOMIAL": variable(
+            "from_polynomial", GAIN_DIMS[:-1], (bands, *gain), bool, "the band's own data gave no solution"
+        ),
+        "TERMS": variable("terms", ("time",), (), np.int32, "terms of the polynomial"),
+        "PRIMAL_RESIDUAL": variable("primal", history, (steps,), np.float32, "mean |J - B Z|"),
+        "DUAL_RESIDUAL": variable("dual", history, (steps,), np.float32, "mean |rho B (Z - previous Z)|"),
+        "RHO": variable(
+            "rho", (*history, "frequency", "direction"), (steps, bands, solver.directions), np.float32, "the penalty"
+        ),
+    }
+    if not settings.has_combs:
+        tail, where = (settings.terms[-1], *gain, 2), {"basis": settings.basis, "frequency_span": list(settings.span)}
+        variables["POLYNOMIAL"] = variable("polynomial", POLYNOMIAL_DIMS, tail, complex, "Z; NaN if unknown", **where)
+    return variables
