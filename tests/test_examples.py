@@ -22,3 +22,15 @@ def test_smirnov_and_tasse(shared, tmp_path):
     results = run_example("smirnov_tasse_2015.py", tmp_path)
     assert results["largest gain error"] < 1e-5
     assert results["fall in rms"] >= 4
+
+
+def test_yatawatta(tmp_path):
+    errors = run_example("yatawatta_2018.py", tmp_path)
+    assert len(list(tmp_path.glob("figure-?.png"))) == 5
+    assert errors["C = 8"][-1] < errors["combs of 8"][-1] < errors["combs of 8"][0]
+    assert errors["C = 24"][-1] < 0.6 * errors["C = 24"][0]
+
+
+def test_atca_gains_at_channels_left_out(shared, tmp_path):
+    results = run_example("atca_polynomial.py", tmp_path)
+    assert results["polynomial"] < min(1e-3, results["nearest solved channel"])

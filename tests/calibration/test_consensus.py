@@ -1,0 +1,202 @@
+"""Consensus over frequency, as users run it."""
+
+import threading
+
+import numpy as np
+import pytest
+
+import daskcal
+from daskcal.calibration import tasks
+from tests.support.observations import changed, node, setting, small
+from tests.support.truth import aligned
+
+BANDS = {"antenna_count": 9, "channels": 12, "gains": "polynomial", "directions": 2, "sources": 4, "noise": 0.05}
+BANDS |= {"jones": "full", "gain_phase": "15deg"}
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return small(**BANDS)
+
+
+@pytest.fixture(scope="module")
+def tree(simulation):
+    return simulation.visibilities.compute()
+
+
+@pytest.fixture(scope="module")
+def solve(simulation, tree):
+    def run(data=tree, **changes):
+        options = {"model": simulation.sky, "jones": "full", "time_interval": 3, "freq_interval": 1, "consensus": 3}
+        return daskcal.calibrate(data, **options | changes)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def reference(solve):
+    return solve().compute()
+
+
+def error(gains, truth):
+    found, true = (np.asarray(g["GAIN"]).reshape(-1, *g["GAIN"].shape[-4:]) for g in (gains, truth))
+    return np.sqrt(np.mean([np.abs(aligned(f, t) - t) ** 2 for f, t in zip(found, true, strict=True)]))
+
+
+@pytest.mark.parametrize("jones", ["scalar", "diag", "full"])
+def test_consensus_finds_the_terms_and_halves_the_error(jones):
+    truth = small(**BANDS | {"jones": jones})
+    options = {"model": truth.sky, "jones": jones, "time_interval": 3, "freq_interval": 1}
+    alone, tied = (daskcal.calibrate(truth.visibilities, **options, consensus=c).compute() for c in (None, "auto"))
+    assert tied["TERMS"].values.tolist() == [3, 3]
+    assert tied["CONVERGED"].all()
+    assert error(tied, truth.gains) < 0.6 * error(alone, truth.gains)  # sqrt(3 / 12) at best
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"agents": 4},
+        {"agents": 5, "seed": 3, "path": "direct"},
+        {"basis": "ordinary"},
+        {"warm_start": True},
+        {"adaptive_rho": False},
+        {"rho_rule": "eigenvalue", "admm_iterations": 400},
+        {"inner_solver": "trust-region"},
+        {"solver": "stefcal"},
+    ],
+    ids=str,
+)
+def test_every_route_reaches_the_same_gains(solve, reference, changes):
+    assert error(solve(**changes).compute(), reference) < 1e-3
+
+
+def test_combs_are_worse_than_one_polynomial_and_store_none(solve, simulation, reference):
+    combs = solve(agents=4, combs=True).compute()
+    assert error(combs, simulation.gains) > 1.3 * error(reference, simulation.gains)
+    with pytest.raises(daskcal.InputError, match="no polynomial"):
+        daskcal.evaluate_gains(combs, [1e9])
+
+
+@pytest.mark.parametrize("basis", ["bernstein", "ordinary"])
+def test_the_stored_polynomial_is_in_the_stated_basis(solve, tmp_path, basis):
+    solve(basis=basis).write(tmp_path)
+    gains = daskcal.open_gains(tmp_path)
+    low, high = gains["POLYNOMIAL"].attrs["frequency_span"]
+    x = (gains["frequency"].values - low) / (high - low)
+    terms = [(1 - x) ** 2, 2 * x * (1 - x), x**2] if basis == "bernstein" else [x**0, 2 * x - 1, (2 * x - 1) ** 2]
+    explicit = np.einsum("kf,tk...->tf...", terms, gains["POLYNOMIAL"].values)
+    np.testing.assert_allclose(explicit, gains["GAIN"], atol=2e-3)
+    np.testing.assert_allclose(daskcal.evaluate_gains(tmp_path, gains["frequency"])["GAIN"], explicit, atol=1e-6)
+
+
+def test_the_history_is_kept(reference):
+    first = reference.isel(time=0)
+    taken = int(first["ITERATIONS"][0])
+    assert np.isfinite(first["PRIMAL_RESIDUAL"]).sum() == taken == np.isfinite(first["RHO"][:, 0, 0]).sum()
+    assert first["PRIMAL_RESIDUAL"][taken - 1] < 0.1 * first["PRIMAL_RESIDUAL"][0]
+    assert first["DUAL_RESIDUAL"][taken - 1] < first["DUAL_RESIDUAL"][1]
+    assert (first["RHO"][taken - 1] != first["RHO"][0]).any()
+
+
+def test_polynomial_gains_follow_the_channels_within_a_band(solve, simulation, tree):
+    job = solve(freq_interval=3, polynomial=True, residual="LEFT")
+    gains = job.compute()
+    applied = daskcal.apply_gains(tree, gains, model=simulation.sky, residual="LEFT", polynomial=True)
+    np.testing.assert_allclose(node(job.visibilities)["LEFT"], node(applied)["LEFT"], atol=1e-4)
+    assert gains["CHI_SQUARED"].mean() < solve(freq_interval=3).compute()["CHI_SQUARED"].mean()
+
+
+def test_a_flagged_band_gets_marked_gains_from_the_polynomial(solve, simulation, tree):
+    gains = solve(changed(tree, FLAG=setting(np.s_[:, :, 5], True))).compute()
+    assert not gains["FLAG"].any()
+    assert (
+        gains["FROM_POLYNOMIAL"][:, 5].all() and gains["FROM_POLYNOMIAL"].sum() == gains["FROM_POLYNOMIAL"][:, 5].size
+    )
+    assert error(gains.isel(frequency=[5]), simulation.gains.isel(frequency=[5])) < 0.02
+
+
+def test_a_flagged_time_and_a_flagged_antenna_stay_flagged(solve, tree):
+    dead = changed(changed(tree, FLAG=setting(np.s_[:3], True)), FLAG=setting(np.s_[:, :8], True))
+    flags = solve(dead).compute()["FLAG"]
+    assert flags[0].all() and flags[1, :, 0].all() and not flags[1, :, 1:].any()
+
+
+def subbands(tree, folder, change=lambda number, band: band):
+    for number in range(4):
+        band = tree.isel(frequency=slice(3 * number, 3 * number + 3), missing_dims="ignore")
+        daskcal.convert(change(number, band), folder / f"sb{number}.ms")
+    return [folder / f"sb{number}.ms" for number in (2, 0, 3, 1)]
+
+
+def test_files_with_different_antennas_and_times_are_matched(solve, simulation, tree, tmp_path):
+    cuts = {1: {"baseline_id": slice(8, None)}, 2: {"time": slice(1, None)}}
+    gains = solve(subbands(tree, tmp_path, lambda n, band: band.isel(cuts.get(n), missing_dims="ignore"))).compute()
+    gains = gains.sel(antenna_name=simulation.gains["antenna_name"])
+    assert gains["FROM_POLYNOMIAL"][:, 3:6, 0].all()
+    assert error(gains, simulation.gains) < 0.02
+
+
+def test_bands_that_share_no_times_are_refused(solve, tree, tmp_path):
+    files = subbands(tree, tmp_path, lambda n, b: b.isel(time=slice(3) if n else slice(3, 6), missing_dims="ignore"))
+    with pytest.raises(daskcal.OptionError, match="shares no time"):
+        solve(files, freq_interval="window")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"consensus": 13}, "13 terms need as many bands, and there are 12"),
+        ({"consensus": "many"}, "auto or a number"),
+        ({"freq_interval": "window"}, "at least 2 bands"),
+        ({"consensus": None, "agents": 2}, "add --consensus"),
+        ({"combs": True}, "needs --agents"),
+        ({"agents": 0}, "at least 1"),
+        ({"solver": "lm"}, "one of the solvers"),
+    ],
+)
+def test_bad_options(solve, changes, message):
+    with pytest.raises(daskcal.OptionError, match=message):
+        solve(**changes)
+
+
+def test_agents_bound_the_bands_that_are_read_at_once(solve, monkeypatch):
+    reading, most, lock, load = [], [0], threading.Lock(), tasks.load_piece
+
+    def watched(inputs, layout, *others):
+        with lock:
+            reading.append(len(layout.sampling.frequencies))
+            most[0] = max(most[0], sum(reading))
+        loaded = load(inputs, layout, *others)
+        with lock:
+            reading.pop()
+        return loaded
+
+    monkeypatch.setattr(tasks, "load_piece", watched)
+    with daskcal.resources(threads=8):
+        solve(agents=2, admm_iterations=4, path="direct").compute()
+    assert 1 <= most[0] <= 2
+
+
+def test_lazy_rounds_chunks_and_workers_agree(solve, reference, scheduler, no_compute):
+    with no_compute():
+        job = solve()
+        lazy, _ = job.gains, job.graph()
+    np.testing.assert_allclose(lazy["GAIN"], reference["GAIN"], atol=1e-6)
+    for resources in ({"threads": 1}, {"threads": 5, "memory": "1MB"}, {"scheduler": scheduler}):
+        with daskcal.resources(**resources):
+            np.testing.assert_allclose(solve().compute()["GAIN"], reference["GAIN"], atol=1e-5)
+
+
+def test_results_scale_with_the_data_and_not_with_the_weights(solve, tree, reference):
+    scaled = solve(changed(tree, VISIBILITY=lambda v: 1e-6 * v, WEIGHT=lambda w: 1e5 * w)).compute()
+    np.testing.assert_allclose(1e3 * scaled["GAIN"], reference["GAIN"], atol=1e-3)
+
+
+def test_the_yardstick(yardstick, tmp_path):
+    ms = yardstick.make("band", tmp_path / "band.ms", "--seed", 7)
+    options = {"model": ms.with_suffix(".skymodel"), "jones": "full", "time_interval": 10, "freq_interval": 1}
+    for agents, bound in ((None, 0.06), (8, 0.065)):
+        job = daskcal.calibrate(ms, **options, consensus="auto", agents=agents, residual="OUT")
+        assert job.write(tmp_path / "out", overwrite=True)["terms"] == {"3": 2}
+        assert yardstick.score("residual", ms, "OUT")["fit_error"] <= bound
