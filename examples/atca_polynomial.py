@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 import daskcal
 
-STRETCH, EVERY = slice(300, 428), 4  # 2.70 to 2.82 GHz, which is clear of interference
+# Channels of 1 MHz that are clear of interference. The bandpass ripples with a period of about 16 channels.
+STRETCHES = {"32 MHz": np.arange(320, 353), "128 MHz": np.arange(300, 429)}
 
 
 def channels(tree: xr.DataTree, chosen: np.ndarray) -> xr.DataTree:
@@ -26,31 +27,33 @@ def residual_power(tree: xr.DataTree, gains: xr.Dataset, **options: bool) -> xr.
     return (power["LEFT"] / power["VISIBILITY"]).compute()
 
 
-def main() -> None:
-    given = arguments(__doc__)
-    with tarfile.open(public_file("ms/atca-1934.ms.tgz") or sys.exit("this example has no stand-in")) as archive:
-        archive.extractall(given.folder, filter="data")
-    tree, numbers = daskcal.open(given.folder / "atca-1934.ms"), np.arange(STRETCH.start, STRETCH.stop + 1)
-    solved, left_out = (channels(tree, numbers[(numbers % EVERY == 0) == keep]) for keep in (True, False))
-
+def held_out(tree: xr.DataTree, numbers: np.ndarray) -> tuple[int, dict[str, xr.DataArray]]:
+    """Solve every other channel, and predict the rest."""
+    solved, left_out = channels(tree, numbers[::2]), channels(tree, numbers[1::2])
     solve = {"model": "point", "jones": "diag", "freq_interval": 1}
     consensus = daskcal.calibrate(solved, **solve, consensus="auto").compute()
     alone = daskcal.calibrate(solved, **solve).compute()
-    reach = EVERY / 2 * (alone["frequency_end"] - alone["frequency_start"])
-    nearest = alone.assign_coords(frequency_start=alone.frequency - reach, frequency_end=alone.frequency + reach)
-    curves = {
+    nearest = alone.assign_coords(frequency_end=alone["frequency_end"] + 1e6)
+    return int(consensus["TERMS"][0]), {
         "polynomial": residual_power(left_out, consensus, polynomial=True),
         "nearest solved channel": residual_power(left_out, nearest),
     }
 
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    for label, curve in curves.items():
-        axes.semilogy(curve["frequency"] / 1e9, curve, ".", label=label)
-    axes.set(xlabel="frequency (GHz)", ylabel="residual over data power")
-    axes.legend()
+
+def main() -> None:
+    given = arguments(__doc__)
+    with tarfile.open(public_file("ms/atca-1934.ms.tgz") or sys.exit("this example has no stand-in")) as archive:
+        archive.extractall(given.folder, filter="data")
+    figure, results = Figure(figsize=(11, 4), layout="constrained"), {}
+    for axes, (title, numbers) in zip(figure.subplots(1, 2, sharey=True), STRETCHES.items(), strict=True):
+        terms, curves = held_out(daskcal.open(given.folder / "atca-1934.ms"), numbers)
+        for label, curve in curves.items():
+            axes.semilogy(curve["frequency"] / 1e9, curve, ".", label=label)
+        axes.set(xlabel="frequency (GHz)", ylabel="residual over data power", title=f"{title}, {terms} terms")
+        axes.legend()
+        results[title] = {"terms": terms} | {label: float(curve.mean()) for label, curve in curves.items()}
     figure.savefig(given.folder / "held-out.png", dpi=110)
-    print(json.dumps({"terms": int(consensus["TERMS"][0])} | {name: float(c.mean()) for name, c in curves.items()}))
+    print(json.dumps(results))
 
 
 if __name__ == "__main__":

@@ -32,5 +32,5 @@ def test_yatawatta(tmp_path):
 
 
 def test_atca_gains_at_channels_left_out(shared, tmp_path):
-    results = run_example("atca_polynomial.py", tmp_path)
+    results = run_example("atca_polynomial.py", tmp_path)["32 MHz"]
     assert results["polynomial"] < min(1e-3, results["nearest solved channel"])

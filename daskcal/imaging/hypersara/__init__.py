@@ -1,0 +1,1 @@
+"""HyperSARA and its relatives (Abdulaziz, Dabbech and Wiaux 2019)."""

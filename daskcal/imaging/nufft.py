@@ -1,0 +1,246 @@
+"""The measurement operator of one real image plane, planned once for methods that apply it thousands of times.
+
+It is a non-uniform FFT that uses the image's reality, and transforms only the columns that the samples reach. A small
+w term is a short series, exp(i z x) = sum_k c_k i^k J_k(z) T_k(x), with x the pixel's n - 1 scaled to [-1, 1] and one
+transform per term. A large w term goes to ducc0's wgridder.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cache
+from typing import Any
+
+import numpy as np
+from ducc0 import fft
+
+from daskcal.runtime.compiled import helper, kernel, plain
+from daskcal.runtime.sizes import Sized
+from daskcal.runtime.types import Array
+from daskcal.runtime.units import SPEED_OF_LIGHT
+from daskcal.runtime.vectors import LANES, aligned_empty, aligned_zeros, load, pair_sum, store, weave_low, zero_like
+from daskcal.sky.gridding import PixelGrid, degrid, grid_visibilities
+
+_REACH = LANES // 2  # complex cells in a vector: the widest kernel
+_DEGREE = 9
+_MOST_W_TERMS = 8
+# Oversampling, kernel width, and the rms error that they give. The first that suffices is the fastest.
+_KERNELS = ((1.25, 6, 4e-4), (1.25, 7, 1e-4), (1.25, 8, 3e-5), (1.5, 7, 8e-6), (1.5, 8, 1.5e-6), (2.0, 8, 1.5e-7))
+SINGLE_PRECISION_LIMIT = 5e-6
+
+
+@cache
+def _kernel(oversampling: float, width: int) -> tuple[Array, Array, Array]:
+    """A Kaiser-Bessel kernel: each cell's polynomial in the sample's offset, and a quadrature of the whole."""
+    beta = np.pi * math.sqrt((width * (1 - 0.5 / oversampling)) ** 2 - 0.8)
+    nodes, weights = np.polynomial.legendre.leggauss(4 * _DEGREE)
+    places = np.arange(width) - (width - 1) / 2 + nodes[:, None] / 2
+    values = np.i0(beta * np.sqrt(1 - (2 * places / width) ** 2)) / np.i0(beta)
+    polynomials = np.pad(np.polyfit(nodes, values, _DEGREE), ((0, 0), (0, _REACH - width)))
+    return np.repeat(polynomials, 2, axis=1), places.ravel(), (values * weights[:, None] / 2).ravel()
+
+
+@helper
+def _weights(polynomials: Array, offsets: Array, sample: int, along_y: Array) -> Any:
+    """Returns the kernel along x, with each weight twice, and stores that along y."""
+    x = y = load(polynomials, 0)
+    for k in range(1, _DEGREE + 1):
+        term = load(polynomials, k * LANES)
+        x, y = x * offsets[sample, 1] + term, y * offsets[sample, 0] + term
+    store(along_y, 0, y)
+    return x
+
+
+@kernel
+def _gather(grid: Array, plan: tuple, factors: Array, along_y: Array, out: Array) -> None:
+    """out += factors times the grid at each sample, conjugated for a sample that was mirrored."""
+    polynomials, width, corners, offsets, signs = plan
+    for s in range(len(corners)):
+        along_x, total = _weights(polynomials, offsets, s, along_y), zero_like(grid)
+        for j in range(width):
+            total = total + load(grid, corners[s] + j * grid.shape[1]) * along_y[2 * j]
+        re, im = pair_sum(total * along_x)
+        out[s] += factors[s] * complex(re, im * signs[s])
+
+
+@kernel
+def _spread(grid: Array, plan: tuple, factors: Array, along_y: Array, values: Array) -> None:
+    polynomials, width, corners, offsets, signs = plan
+    for s in range(len(corners)):
+        value = values[s] * factors[s].conjugate()
+        row = _weights(polynomials, offsets, s, along_y) * weave_low(value.real, value.imag * signs[s])
+        for j in range(width):
+            at = corners[s] + j * grid.shape[1]
+            store(grid, at, load(grid, at) + row * along_y[2 * j])
+
+
+class Operator(Sized, ABC):
+    """From an image [m, l] to weighted visibilities, and back. `work` is what `workspace` gave."""
+
+    def workspace(self, shared: dict[Any, Array]) -> Any:
+        """Scratch for one thread. Operators that are used in turn may share it."""
+        return None
+
+    @abstractmethod
+    def forward(self, image: Array, out: Array, work: Any) -> None:
+        """Replaces `out`."""
+
+    @abstractmethod
+    def adjoint(self, values: Array, out: Array, work: Any) -> None:
+        """Adds to `out`."""
+
+
+class WideFieldOperator(Operator):
+    def __init__(self, uvw: Array, factors: Array, grid: PixelGrid, accuracy: float) -> None:
+        self._uvw, self._factors, self._grid, self._accuracy = uvw, factors[:, None], grid, accuracy
+
+    def forward(self, image: Array, out: Array, work: Any) -> None:
+        values = degrid(image, self._uvw, np.array([SPEED_OF_LIGHT]), self._grid, self._accuracy)
+        out[:] = (values * self._factors)[:, 0]
+
+    def adjoint(self, values: Array, out: Array, work: Any) -> None:
+        where = self._uvw, np.array([SPEED_OF_LIGHT]), self._grid, self._accuracy
+        out += grid_visibilities(values[:, None], self._factors, *where)
+
+
+def _depth(grid: PixelGrid) -> float:
+    """Half the range of n - 1 over the image."""
+    return (1 - math.sqrt(max(0.0, 1 - np.abs(grid.l).max() ** 2 - np.abs(grid.m).max() ** 2))) / 2
+
+
+@cache
+def _tapers(grid: PixelGrid, sides: tuple[int, int], choice: tuple[float, int], terms: int, dtype: Any) -> Array:
+    """What multiplies the image for each term of the w series: T_k over the kernel's transform."""
+    _, places, weights = _kernel(*choice)
+    in_y, in_x = (
+        np.cos(2 * np.pi * np.outer(np.arange(size) - size // 2, places) / side) @ weights
+        for size, side in zip(grid.shape, sides, strict=True)
+    )
+    x = (np.sqrt(np.maximum(1 - grid.l**2 - grid.m[:, None] ** 2, 0)) - 1) / _depth(grid) + 1
+    series = np.cos(np.arange(terms)[:, None, None] * np.arccos(np.clip(x, -1, 1)))
+    return np.asarray(series / np.outer(in_y, in_x), dtype)
+
+
+class PlannedOperator(Operator):
+    def __init__(self, uvw: Array, series: Array, grid: PixelGrid, accuracy: float, dtype: Any) -> None:
+        """`series[k]` multiplies term k of the w series at each sample."""
+        oversampling, width, _ = next((row for row in _KERNELS if row[2] <= accuracy), _KERNELS[-1])
+        height, side = (2 * fft.good_size(math.ceil(oversampling * size / 2), True) for size in grid.shape)
+        self._taper = grid, (height, side), (oversampling, width), len(series), np.dtype(dtype)
+        # The image is real, so a sample is the conjugate of its mirror image. FFTs have exp(-2 pi i ...).
+        signs = np.where(uvw[:, 0] < 0, -1, 1)
+        places = np.stack([-uvw[:, 1] * height, uvw[:, 0] * side], axis=-1) * (grid.cell * signs[:, None])
+        first = np.ceil(places - width / 2)
+        offsets, first = 2 * (first - places) + width - 1, first.astype(np.int64)
+        self._columns = -(-(int(first[:, 1].max()) + _REACH + _REACH // 2) // _REACH) * _REACH
+        corners = 2 * (first[:, 0] % height * self._columns + first[:, 1] + _REACH // 2)
+        polynomials = plain(_kernel(oversampling, width)[0], dtype)
+        self._plan = polynomials, width, corners, plain(offsets, dtype), signs.astype(dtype)
+        self._series = plain(series, np.result_type(dtype, 1j))
+
+    def workspace(self, shared: dict[Any, Array]) -> Any:
+        grid, (height, side), _, _, real = self._taper
+        cells = (height + _REACH) * (side // 2 + 3 * _REACH)
+        if (key := (height, side, real)) not in shared:
+            shared[key] = aligned_zeros(2 * grid.height * side + 4 * cells + LANES, real)
+        padded, returned, half, whole, along_y = np.split(
+            shared[key], np.cumsum([grid.height * side, grid.height * side, 2 * cells, 2 * cells])
+        )
+        half = half.view(self._series.dtype)[: grid.height * (side // 2 + 1)].reshape(grid.height, -1)
+        whole = whole.view(self._series.dtype)[: (height + _REACH) * self._columns].reshape(-1, self._columns)
+        return padded.reshape(-1, side), returned.reshape(-1, side), half, whole, along_y
+
+    def forward(self, image: Array, out: Array, work: Any) -> None:
+        padded, _, half, whole, along_y = work
+        out.fill(0)
+        for taper, factors in zip(_tapers(*self._taper), self._series, strict=True):
+            _pad(image, taper, padded)
+            fft.r2c(padded, axes=(1,), out=half)
+            _unfold(half, whole)
+            fft.c2c(whole[:-_REACH], axes=(0,), out=whole[:-_REACH])
+            whole[-_REACH:] = whole[:_REACH]
+            _gather(whole.view(padded.dtype), self._plan, factors, along_y, out)
+
+    def adjoint(self, values: Array, out: Array, work: Any) -> None:
+        _, returned, half, whole, along_y = work
+        for taper, factors in zip(_tapers(*self._taper), self._series, strict=True):
+            whole.fill(0)
+            _spread(whole.view(returned.dtype), self._plan, factors, along_y, values)
+            whole[:_REACH] += whole[-_REACH:]
+            fft.c2c(whole[:-_REACH], axes=(0,), forward=False, out=whole[:-_REACH])
+            _fold(whole, half)
+            fft.c2r(half, axes=(1,), lastsize=returned.shape[1], forward=False, out=returned)
+            _crop(returned, taper, out)
+
+
+@kernel
+def _pad(image: Array, taper: Array, padded: Array) -> None:
+    """The image's centre goes to column zero."""
+    middle = taper.shape[1] // 2
+    for y in range(len(taper)):
+        left, right, ends = image[y, :middle], image[y, middle:], padded[y, padded.shape[1] - middle :]
+        for x in range(middle):
+            padded[y, x] = right[x] * taper[y, np.uint64(middle + x)]
+        for x in range(middle):
+            ends[x] = left[x] * taper[y, x]
+
+
+@kernel
+def _crop(padded: Array, taper: Array, image: Array) -> None:
+    middle = taper.shape[1] // 2
+    for y in range(len(taper)):
+        left, right, ends = image[y, :middle], image[y, middle:], padded[y, padded.shape[1] - middle :]
+        for x in range(middle):
+            right[x] += padded[y, x] * taper[y, np.uint64(middle + x)]
+        for x in range(middle):
+            left[x] += ends[x] * taper[y, x]
+
+
+@kernel
+def _unfold(half: Array, whole: Array) -> None:
+    """Rows centred on zero, and columns from -4 on. Those beyond either end of `half` are conjugates."""
+    rows, last, margin = len(half), half.shape[1] - 1, _REACH // 2
+    height, count = len(whole) - _REACH, min(last + 1, whole.shape[1] - margin)
+    whole[rows // 2 : height - rows // 2] = 0
+    for y in range(rows):
+        source, row = half[y], whole[(y - rows // 2) % height]
+        middle = row[margin:]
+        for k in range(count):
+            middle[k] = source[k]
+        for k in range(1, margin + 1):
+            row[margin - k] = source[k].conjugate()
+        for k in range(count, len(middle)):
+            middle[k] = source[2 * last - k].conjugate()
+
+
+@kernel
+def _fold(whole: Array, half: Array) -> None:
+    """The adjoint of `_unfold`, halved where the transform to real values counts a column twice."""
+    rows, last, margin = len(half), half.shape[1] - 1, _REACH // 2
+    height, count = len(whole) - _REACH, min(last + 1, whole.shape[1] - margin)
+    for y in range(rows):
+        target, row = half[y], whole[(y - rows // 2) % height]
+        middle = row[margin:]
+        for k in range(count):
+            target[k] = complex(middle[k].real / 2, middle[k].imag / 2)
+        target[count:] = 0
+        for k in range(1, margin + 1):
+            target[k] += row[margin - k].conjugate() / 2
+        for k in range(count, len(middle)):
+            target[2 * last - k] += middle[k].conjugate() / 2
+        target[0], target[last] = 2 * target[0], 2 * target[last]
+
+
+def plan_operator(uvw: Array, factors: Array, sizes: Array, grid: PixelGrid, accuracy: float, dtype: Any) -> Operator:
+    """For `uvw` in wavelengths, with each visibility multiplied by its real factor.
+
+    The error is about `accuracy` times the norm of visibilities whose amplitudes are `sizes`.
+    """
+    from scipy.special import jv
+
+    z, allowed = 2 * np.pi * _depth(grid) * uvw[:, 2], accuracy * np.linalg.norm(sizes)
+    for terms in range(1, _MOST_W_TERMS + 1):
+        if np.linalg.norm(2 * np.abs(z / 2) ** terms / math.factorial(terms) * sizes) <= allowed:
+            k = np.arange(terms)[:, None]
+            series = np.where(k, 2, 1) * 1j**k * jv(k, z) * (np.exp(-1j * z) * factors)
+            return PlannedOperator(uvw, series, grid, accuracy, dtype)
+    return WideFieldOperator(uvw, factors, grid, accuracy)
