@@ -2,7 +2,6 @@
 
 import logging
 import time
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,10 +20,12 @@ from daskcal.calibration.smoothing_graph import smoothed_solutions
 from daskcal.calibration.tiles import plan_tiles
 from daskcal.data import opening
 from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
+from daskcal.data.journal import describe_run
 from daskcal.data.output import OutputFolder
 from daskcal.data.pieces import assemble_outputs
 from daskcal.data.saving import check_saveable, saving_variables, with_variables
 from daskcal.data.selection import Names
+from daskcal.data.signatures import run_signature
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store
 from daskcal.runtime.graphs import as_task, compute, compute_dataset, task
@@ -116,21 +117,28 @@ class Calibration:
         gains, total = compute_dataset(made.gains, made.totals, label="calibrating")
         return gains.assign_attrs(summary=self._summary(total, gains.get("TERMS")))
 
-    def write(self, output: PathLike, *, overwrite: bool = False) -> dict[str, Any]:
+    def write(self, output: PathLike, *, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
         """Solve; write the gains to the folder `output` and any outputs to the input.
 
-        Returns the summary. If the run fails, the input and any earlier results stay as they were.
+        Returns the summary. If the run fails, the input's own variables and any earlier results stay as they were.
+        `resume` does only what an interrupted run left undone.
         """
         started, names = time.perf_counter(), list(self._problem.outputs.dtypes)
         folder = OutputFolder(output, [GAINS_STORE], overwrite)
-        check_saveable(self._tree, names, overwrite)
-        with folder.recording(self.options), ExitStack() as stack:
+        run = describe_run(self.options, run_signature(self._problem.parts, self.options, names))
+        if summary := folder.finished(run, resume):
+            return summary
+        check_saveable(self._tree, names, overwrite or resume)
+        with folder.running(run, resume) as journal:
+            check_saveable(self._tree, names, overwrite or journal.resumed)
             made = self._after_rounds()
-            writes = stack.enter_context(new_store(folder.place(GAINS_STORE), {"": made.gains}, overwrite))
-            writes += stack.enter_context(saving_variables(made.visibilities, names, overwrite))
-            terms = as_task(made.gains["TERMS"].data) if "TERMS" in made.gains else task(_nothing)
-            summary = self._summary(*compute(made.totals, terms, *writes, label="calibrating")[:2])
-        return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
+            with (
+                new_store(folder.place(GAINS_STORE), {"": made.gains}, overwrite, journal) as writes,
+                saving_variables(made.visibilities, names, overwrite) as columns,
+            ):
+                terms = as_task(made.gains["TERMS"].data) if "TERMS" in made.gains else task(_nothing)
+                summary = self._summary(*compute(made.totals, terms, *writes, *columns, label="calibrating")[:2])
+            return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
 
 
 def _nothing() -> None:

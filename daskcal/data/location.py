@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,16 @@ class Location:
         filesystem, path = self.filesystem()
         return bool(filesystem.exists(path))
 
+    def children(self) -> list[str]:
+        """The names in this folder; none if it does not exist."""
+        try:
+            if self.local:
+                return sorted(entry.name for entry in self.local.iterdir())
+            filesystem, path = self.filesystem()
+            return sorted(entry.rstrip("/").rpartition("/")[2] for entry in filesystem.ls(path, detail=False))
+        except FileNotFoundError:
+            return []
+
     def read(self) -> bytes:
         if self.local:
             return self.local.read_bytes()
@@ -89,7 +100,11 @@ class Location:
             partial.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        if self.exists():
+        if self.local and self.local.is_dir():
+            shutil.rmtree(self.local)
+        elif self.local:
+            self.local.unlink(missing_ok=True)
+        elif self.exists():
             filesystem, path = self.filesystem()
             filesystem.rm(path, recursive=True)
 

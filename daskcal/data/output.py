@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from daskcal.data.journal import RUN, Journal, differences, journal_of, refuse_changes
 from daskcal.data.location import Location, redact
 from daskcal.data.stores.provenance import jsonable, root_attributes
 from daskcal.errors import OutputError
@@ -15,6 +16,7 @@ from daskcal.runtime.types import PathLike
 
 SUMMARY = "summary.json"
 LOG = "daskcal.log"
+_JOURNAL = ".unfinished"
 
 
 class _Collector(logging.Handler):
@@ -34,9 +36,37 @@ class OutputFolder:
         self.location, self._products, self._written = Location.of(path), products, set[str]()
         if self.location.local and self.location.local.is_file():
             raise OutputError(f"{self.location} is a file; the output must be a folder")
-        finished = [name for name in (*products, SUMMARY) if self._holds(name)]
-        if finished and not overwrite:
-            raise OutputError(f"{self.location / finished[0]} exists; pass --overwrite to replace it")
+        self._overwrite = overwrite
+        self._run: Mapping[str, Any] | None = None
+
+    def finished(self, run: Mapping[str, Any], resume: bool) -> dict[str, Any] | None:
+        """With `resume`, the summary of this very run if it has ended. Raises if other results are in the way."""
+        unfinished = resume and (self.location / _JOURNAL / RUN).exists()
+        if resume and not unfinished and (self.location / SUMMARY).exists():
+            summary: dict[str, Any] = json.loads((self.location / SUMMARY).read())
+            if "run" in summary and not differences(summary["run"], run):
+                (self.location / _JOURNAL).remove()
+                logging.getLogger("daskcal").info("%s is finished already", self.location)
+                return summary
+            if "run" in summary and not self._overwrite:
+                refuse_changes(summary["run"], run)
+        if not (self._overwrite or unfinished):
+            self.check_free()
+        return None
+
+    def check_free(self) -> None:
+        if not self._overwrite and (found := [name for name in (*self._products, SUMMARY) if self._holds(name)]):
+            raise OutputError(f"{self.location / found[0]} exists; pass --overwrite to replace it")
+
+    @contextmanager
+    def running(self, run: Mapping[str, Any], resume: bool) -> Iterator[Journal]:
+        """Hold the folder for one run, and yield its journal. `finish` belongs inside the block."""
+        self._run = run
+        with journal_of(self.location / _JOURNAL, str(self.location), run, resume) as journal:
+            if not journal.resumed:
+                self.check_free()  # another run may have ended meanwhile
+            with self.recording(run["options"]):
+                yield journal
 
     def _holds(self, name: str) -> bool:
         place = self.location / name
@@ -82,6 +112,6 @@ class OutputFolder:
         """Remove what an earlier run left and this one did not replace, and write the summary."""
         for name in set(self._products) - self._written:
             (self.location / name).remove()
-        content = dict(jsonable(summary))
+        content = dict(jsonable(summary)) | ({"run": self._run} if self._run else {})
         (self.location / SUMMARY).write(json.dumps(content, indent=2).encode(), b"\n")
         return content

@@ -2,7 +2,7 @@
 
 import operator
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial, reduce
@@ -39,6 +39,15 @@ def tree_reduce(parts: Sequence[Delayed], combine: Callable[..., Any] = _add, fa
         groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
         parts = [task(combine, *group) if len(group) > 1 else group[0] for group in groups]
     return parts[0]
+
+
+def _select(result: Mapping[Any, Any], *, key: Any) -> dict[Any, Any]:
+    return {key: result[key]}
+
+
+def share(result: Delayed, key: Any) -> Delayed:
+    """A task's mapping, for a task that needs only `key`. On a cluster, only that item then moves."""
+    return result if active_client() is None else task(_select, result, key=key)
 
 
 def gathered(parts: Sequence[Any]) -> Delayed:

@@ -97,7 +97,7 @@ def _shuffle(lanes: Sequence[int]) -> Callable[..., Any]:
 
         return vector(first, second), generate
 
-    return intrinsic(shuffle)  # type: ignore[no-any-return]
+    return intrinsic(shuffle)
 
 
 def _arithmetic(function: Any, instruction: str) -> None:

@@ -77,6 +77,8 @@ class Simulation:
         The folder `truth` receives the true `gains.zarr` and `sky.skymodel`.
         """
         folder = None if truth is None else OutputFolder(truth, [GAINS_STORE, _SKY_FILE], overwrite)
+        if folder:
+            folder.check_free()
         write_visibilities(self.visibilities, output, overwrite)
         if folder:
             with (

@@ -5,7 +5,8 @@ several copies of every byte. It also lets a missing chunk be an error, where za
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -45,6 +46,25 @@ class ChunkedArray:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype[Any]
+
+    def create(self, dims: Sequence[str] | None = None, attributes: Mapping[str, Any] | None = None) -> None:
+        """Write the array's metadata, and remove any chunks that it had."""
+        compression = [{"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}]
+        codecs = [{"name": "bytes", "configuration": {"endian": "little"}}, *compression * is_compressed(self.dtype)]
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(map(int, self.shape)),
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(map(int, self.chunks))}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": {"f": "NaN", "c": ["NaN", 0.0], "b": False}.get(self.dtype.kind, 0),
+            "codecs": [*codecs, {"name": "crc32c"}],
+            "attributes": {**(attributes or {}), DENSE_ATTRIBUTE: True},
+            "dimension_names": dims,
+        }
+        self.location.remove()
+        (self.location / "zarr.json").write(json.dumps(metadata).encode())
 
     def _overlaps(self, region: Region) -> Iterator[tuple[Location, Region, Region]]:
         """For each chunk that `region` touches: its file, and the overlap within the chunk and within the region."""

@@ -4,21 +4,20 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 import zarr
 from dask.delayed import Delayed
-from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 
-from daskcal.data.location import Location, redact
+from daskcal.data.journal import Journal, Write, writing
+from daskcal.data.location import Location
 from daskcal.data.schema import INCOMPLETE_SUFFIX
-from daskcal.data.stores.chunks import DENSE_ATTRIBUTE, ZSTD_LEVEL, ChunkedArray, Region, blocks_of, is_compressed
+from daskcal.data.stores.chunks import ChunkedArray, Region, blocks_of
 from daskcal.data.stores.provenance import jsonable, root_attributes
 from daskcal.errors import OutputError
-from daskcal.runtime.graphs import task
 from daskcal.runtime.types import Array
 
 # A later read of a few times then wastes little, and a chunk is still worth a request to an object store.
@@ -44,37 +43,25 @@ def _aligned(array: da.Array) -> tuple[da.Array, tuple[int, ...]]:
     return array, tuple(chunks)
 
 
-def _write_chunks(values: Array, *, array: ChunkedArray, region: Region) -> None:
-    array.write(values, region)
+def _write_through_zarr(values: Array, *, location: Location, region: Region) -> None:
+    zarr.open_array(location.url, mode="r+")[region] = values
 
 
-def _write_through_zarr(values: Array, *, array: Any, region: Region) -> None:
-    array[region] = values
-
-
-def _create_array(group: Any, location: Location, name: str, variable: xr.Variable) -> list[Delayed]:
-    """Create the array `name` in the group at `location`, and return the tasks that fill it."""
+def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: Journal) -> list[Delayed]:
+    """Create the array `name` in the group at `folder`, unless the journal has it. Returns the tasks that fill it."""
     values, chunks = _aligned(variable.data if variable.chunks else da.from_array(variable.to_numpy(), -1, name=False))
-    dims, attributes = [str(dim) for dim in variable.dims], jsonable(variable.attrs)
-    common = {"shape": values.shape, "chunks": chunks, "dtype": values.dtype, "overwrite": True}
-    target: Any
-    if group.metadata.zarr_format == 2:
+    dims, attributes, location = [str(dim) for dim in variable.dims], jsonable(variable.attrs), folder / name
+    array = ChunkedArray(location, values.shape, chunks, values.dtype)
+    create: Any = partial(array.create, dims, attributes)
+    write: Any = array.write
+    if (folder / ".zgroup").exists():  # a store in format 2, which another program wrote
+        layout = {"shape": values.shape, "chunks": chunks, "dtype": values.dtype, "fill_value": None, "overwrite": True}
         attributes["_ARRAY_DIMENSIONS"] = dims
-        target = group.create_array(name, attributes=attributes, fill_value=None, **common)
-        write = _write_through_zarr
-    else:
-        group.create_array(
-            name,
-            dimension_names=dims,
-            attributes=attributes | {DENSE_ATTRIBUTE: True},
-            serializer=BytesCodec(endian="little"),
-            compressors=[*[ZstdCodec(level=ZSTD_LEVEL)] * is_compressed(values.dtype), Crc32cCodec()],
-            fill_value=np.nan if values.dtype.kind in "fc" else 0,
-            **common,
-        )
-        target, write = ChunkedArray(location / name, values.shape, chunks, values.dtype), _write_chunks
+        create = partial(_open_group(folder).create_array, name, attributes=attributes, **layout)
+        write = partial(_write_through_zarr, location=location)
     blocks = values.to_delayed(optimize_graph=False)
-    return [task(write, blocks[index], array=target, region=region) for index, region in blocks_of(values.chunks)]
+    writes = [Write(region, partial(write, region=region), blocks[index]) for index, region in blocks_of(values.chunks)]
+    return journal.writes(location, (values.shape, chunks), journal.resumed and location.exists(), create, writes)
 
 
 def _open_group(location: Location) -> Any:
@@ -84,14 +71,6 @@ def _open_group(location: Location) -> Any:
 def _consolidate(location: Location) -> None:
     with warnings.catch_warnings(action="ignore"):  # zarr warns that this is not yet in its specification
         zarr.consolidate_metadata(location.url)
-
-
-@contextmanager
-def _writing(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OutputError(f"cannot write {location}: {redact(str(error))}") from error
 
 
 def _write_skeleton(dataset: xr.Dataset, location: Location, path: str) -> None:
@@ -121,48 +100,63 @@ def check_replaceable(location: Location, overwrite: bool) -> None:
 
 
 @contextmanager
-def new_store(location: Location, groups: Mapping[str, xr.Dataset], overwrite: bool) -> Iterator[list[Delayed]]:
+def new_store(
+    location: Location, groups: Mapping[str, xr.Dataset], overwrite: bool, journal: Journal | None = None
+) -> Iterator[list[Delayed]]:
     """Yields the tasks that fill a store. It takes its name, and counts as complete, when the block ends well."""
-    check_replaceable(location, overwrite)
+    journal = journal or Journal()
     # An object store cannot rename, so there the store is written in place.
-    staged = location.with_ending(".incomplete") if location.local else location
+    staged, sealed = location.with_ending(".incomplete") if location.local else location, journal.sealed(location)
+    check_replaceable(location, overwrite or journal.resumed)
     try:
-        with _writing(location):
-            staged.remove()
-            tasks = []
-            for path, dataset in groups.items():
-                _write_skeleton(dataset if path else dataset.assign_attrs(complete=False), staged, path)
-                group = _open_group(staged / path)
+        tasks = []
+        with writing(location):
+            if not (sealed or (journal.sealed(staged / "skeleton") and staged.exists())):
+                staged.remove()
+                for path, dataset in groups.items():
+                    _write_skeleton(dataset if path else dataset.assign_attrs(complete=False), staged, path)
+                journal.seal(staged / "skeleton")
+            for path, dataset in {}.items() if sealed else groups.items():
                 for name, variable in dataset.data_vars.variables.items():
-                    tasks += _create_array(group, staged / path, str(name), variable)
+                    tasks += _array_writes(staged / path, str(name), variable, journal)
         yield tasks
-        with _writing(location):
-            _open_group(staged).attrs["complete"] = True
-            _consolidate(staged)
-            if staged != location:
-                staged.move_to(location)
-    except Exception:
-        staged.remove()
+        with writing(location):
+            journal.seal(location)
+            if staged.exists():
+                _open_group(staged).attrs["complete"] = True
+                _consolidate(staged)
+                if staged != location:
+                    staged.move_to(location)
+    except BaseException as error:
+        if not (journal.keeps(error) or journal.resumed):
+            staged.remove()
         raise
 
 
 @contextmanager
-def new_variables(location: Location, groups: Mapping[str, Mapping[str, xr.Variable]]) -> Iterator[list[Delayed]]:
+def new_variables(
+    location: Location, groups: Mapping[str, Mapping[str, xr.Variable]], journal: Journal | None = None
+) -> Iterator[list[Delayed]]:
     """Yields the tasks that add variables to a store's groups. They take their names when the block ends well."""
+    journal = journal or Journal()
     targets = [(location / path, name, value) for path, group in groups.items() for name, value in group.items()]
     try:
-        with _writing(location):
+        with writing(location):
             tasks = [
                 write
-                for folder, name, variable in targets
-                for write in _create_array(_open_group(folder), folder, name + INCOMPLETE_SUFFIX, variable)
+                for folder, name, variable in ([] if journal.sealed(location) else targets)
+                for write in _array_writes(folder, name + INCOMPLETE_SUFFIX, variable, journal)
             ]
         yield tasks
-        with _writing(location):
+        with writing(location):
+            journal.seal(location)
             for folder, name, _ in targets:
-                (folder / (name + INCOMPLETE_SUFFIX)).move_to(folder / name)
+                if (staged := folder / (name + INCOMPLETE_SUFFIX)).exists():
+                    staged.move_to(folder / name)
+                (folder / name).with_ending(".replaced").remove()
             _consolidate(location)
-    except Exception:
-        for folder, name, _ in targets:
-            (folder / (name + INCOMPLETE_SUFFIX)).remove()
+    except BaseException as error:
+        if not (journal.keeps(error) or journal.resumed):
+            for folder, name, _ in targets:
+                (folder / (name + INCOMPLETE_SUFFIX)).remove()
         raise
