@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from daskcal.data.opening import open
     from daskcal.data.saving import save
     from daskcal.imaging.job import Imaging, image
+    from daskcal.imaging.quality import asm, asnr
     from daskcal.runtime.resources import resources
     from daskcal.simulation.job import Simulation, simulate
     from daskcal.sky.opening import open_sky
@@ -31,6 +32,8 @@ _MODULES = {
     "Imaging": "imaging.job",
     "Simulation": "simulation.job",
     "apply_gains": "calibration.apply",
+    "asm": "imaging.quality",
+    "asnr": "imaging.quality",
     "calibrate": "calibration.job",
     "convert": "data.conversion",
     "evaluate_gains": "calibration.evaluation",
@@ -58,6 +61,8 @@ __all__ = [
     "Simulation",
     "__version__",
     "apply_gains",
+    "asm",
+    "asnr",
     "calibrate",
     "convert",
     "evaluate_gains",

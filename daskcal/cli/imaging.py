@@ -1,5 +1,6 @@
 """`daskcal image`."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Option
@@ -8,12 +9,13 @@ import daskcal
 from daskcal.cli import options as shared
 
 _CLEAN = "CLEAN"
+_sara = partial(Option, rich_help_panel="HyperSARA and its relatives")
 
 
 def image(
     inputs: shared.Inputs,
     output: shared.Output,
-    method: Annotated[str, Option(metavar="dirty|clean", help="How to deconvolve.")] = "clean",
+    method: Annotated[str, Option(metavar="NAME", help="dirty, clean, hypersara, sara, lrjas, lr or jas.")] = "clean",
     data: shared.Data = "DATA",
     size: Annotated[
         str | None, Option(metavar="N|WxH", help="Pixels, an even number. Default: the primary beam, up to 1024.")
@@ -35,18 +37,31 @@ def image(
     window: shared.Window = None,
     antennas: shared.Antennas = None,
     uv_range: shared.UvRange = None,
-    iterations: Annotated[int, Option(help="Most components.", rich_help_panel=_CLEAN)] = 100_000,
+    spectra: Annotated[str | None, Option(metavar="X:Y,...", help="Pixels whose spectra go to spectra.csv.")] = None,
+    iterations: Annotated[
+        int | None, Option(help="The limit. Default: 100000 components for CLEAN, 3000 iterations for HyperSARA.")
+    ] = None,
     gain: Annotated[float, Option(help="Share of a peak that one component takes.", rich_help_panel=_CLEAN)] = 0.1,
     major_gain: Annotated[
         float, Option(help="Share of the peak removed per major cycle.", rich_help_panel=_CLEAN)
     ] = 0.8,
     threshold: Annotated[float, Option(help="Stop at this peak, in Jy/beam.", rich_help_panel=_CLEAN)] = 0.0,
     auto_threshold: Annotated[float, Option(help="Stop at this many times the noise.", rich_help_panel=_CLEAN)] = 3.0,
+    reweights: Annotated[int | None, _sara(help="Updates of the priors' weights. Default: 10.")] = None,
+    tolerance: Annotated[float, _sara(help="Relative change of the model at which to stop.")] = 5e-4,
+    mu: Annotated[str, _sara(metavar="noise|paper|NUMBER", help="Sparsity against low rank.")] = "noise",
+    bounds: Annotated[
+        str, _sara(metavar="measured|weights|adaptive", help="Where the level of the noise comes from.")
+    ] = "measured",
+    time_blocks: Annotated[int | None, _sara(help="Bounds per channel. Default: 1, or 4 if adaptive.")] = None,
+    update_probability: Annotated[float, _sara(help="Of each data block in each iteration.")] = 1.0,
+    seed: Annotated[int, _sara(help="For those random updates.")] = 0,
     threads: shared.Threads = None,
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
+    resume: shared.Resume = False,
 ) -> None:
     """Make images, and write them to DIR as image.zarr and FITS files."""
     with shared.running(dict(locals())) as options:
-        daskcal.image(inputs, **options).write(output, overwrite=overwrite)
+        daskcal.image(inputs, **options).write(output, overwrite=overwrite, resume=resume)

@@ -14,6 +14,7 @@ Inputs = Annotated[
 Output = Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
 Data = Annotated[str, typer.Option(metavar="NAME", help="Column or variable that holds the visibilities.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.", rich_help_panel="Running")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with an interrupted run.", rich_help_panel="Running")]
 Threads = Annotated[int | None, typer.Option(help="Local threads. Default: one per core.", rich_help_panel="Running")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel="Running")
@@ -50,7 +51,7 @@ Directions = Annotated[
 Smearing = Annotated[str, typer.Option(metavar="none|time|frequency|both", help="Predict the loss from averaging.")]
 
 _RESOURCES = ("threads", "scheduler", "memory")
-_COMMAND_ONLY = ("inputs", "output", "overwrite", "truth", *_RESOURCES)
+_COMMAND_ONLY = ("inputs", "output", "overwrite", "resume", "truth", *_RESOURCES)
 
 
 @contextmanager

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskcal.imaging.beam import restore
+from daskcal.data.journal import Journal
 from daskcal.imaging.catalogue import clean_sources
 from daskcal.imaging.graph import (
     DirtyTasks,
-    dirty_dataset,
     dirty_tasks,
     image_of,
-    image_variable,
     stokes_blocks,
     weight_divisor,
+    with_model,
 )
 from daskcal.imaging.masks import load_mask
 from daskcal.imaging.method import Method, Outcome, check_coverage
@@ -30,7 +29,7 @@ from daskcal.runtime.units import in_range
 
 log = logging.getLogger("daskcal")
 
-_MOST_MAJOR_CYCLES = 50
+_MOST_MAJOR_CYCLES, _USUAL_COMPONENTS = 50, 100_000
 # Dirty image, PSF twice, two models and two residuals, all in one task.
 _PIXEL_BYTES = 40
 # A major cycle leaves the peak a little above where the minor cycle stopped.
@@ -75,7 +74,7 @@ class Clean(Method):
         self,
         problem: ImagingProblem,
         *,
-        iterations: int,
+        iterations: int | None,
         gain: float,
         major_gain: float,
         threshold: float,
@@ -83,6 +82,8 @@ class Clean(Method):
         mask: Any,
     ) -> None:
         super().__init__(problem)
+        iterations = _USUAL_COMPONENTS if iterations is None else iterations
+        self.derived = {"iterations": iterations}
         in_range(iterations, 0, 1e9, "iterations")
         in_range(gain, 1e-3, 1, "gain")
         in_range(major_gain, 1e-2, 1, "major gain")
@@ -132,7 +133,7 @@ class Clean(Method):
         self._start(lambda *parts: list(parts))
         return gathered(self._round(None, [tasks.dirty for tasks in self._made], self._first))
 
-    def run(self) -> Outcome:
+    def run(self, journal: Journal) -> Outcome:
         self._start(persist)
         coverage = tree_reduce([tasks.coverage for tasks in self._made], fan_in=16)
         covered, first = compute(coverage, self._first)
@@ -177,10 +178,4 @@ class Clean(Method):
             task(np.zeros_like, residual) if model is None else model["cube"][group.channels]
             for group, residual in zip(groups, residuals, strict=True)
         ]
-        restored = [
-            task(restore, cube, residual, tasks.beams, cell=problem.grid.cell)
-            for cube, residual, tasks in zip(models, residuals, self._made, strict=True)
-        ]
-        parts = {"MODEL": models, "RESIDUAL": residuals, "RESTORED": restored}
-        images = {name: image_variable(problem, groups, name, values) for name, values in parts.items()}
-        return dirty_dataset(problem, groups, self._made).assign(images)
+        return with_model(problem, groups, self._made, models, residuals)

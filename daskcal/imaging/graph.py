@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from daskcal.data.images import IMAGE_DIMS, PLANE_DIMS, UNITS
 from daskcal.data.partition import Piece
 from daskcal.imaging import weights
-from daskcal.imaging.beam import BEAM_PARAMETERS, fit_beams
+from daskcal.imaging.beam import BEAM_PARAMETERS, fit_beams, restore
 from daskcal.imaging.problem import Group, ImagingProblem
 from daskcal.imaging.visibilities import Coverage, Layout, StokesBlock, load_stokes
 from daskcal.runtime.chunks import length
@@ -106,6 +106,10 @@ def _coverage(block: StokesBlock) -> Coverage:
     return block.coverage
 
 
+def block_coverage(blocks: Sequence[Delayed]) -> Delayed:
+    return tree_reduce([task(_coverage, block) for block in blocks], fan_in=16)
+
+
 def image_of(
     problem: ImagingProblem,
     group: Group,
@@ -139,7 +143,7 @@ def dirty_tasks(problem: ImagingProblem, group: Group, blocks: Sequence[Delayed]
     planes = (length(group.channels), len(problem.stokes))
     sums = tree_reduce([task(_weight_sums, block, planes=planes) for block in blocks], fan_in=16)
     psf = image_of(problem, group, blocks, sums, psf=True)
-    coverage = tree_reduce([task(_coverage, block) for block in blocks], fan_in=16)
+    coverage = block_coverage(blocks)
     return DirtyTasks(
         image_of(problem, group, blocks, sums), psf, sums, task(fit_beams, psf, cell=problem.grid.cell), coverage
     )
@@ -173,3 +177,31 @@ def dirty_dataset(problem: ImagingProblem, groups: Sequence[Group], made: Sequen
             SUM_WEIGHT=(PLANE_DIMS, sums, {"description": "zero marks a plane without data"}),
         )
     )
+
+
+def with_model(
+    problem: ImagingProblem,
+    groups: Sequence[Group],
+    made: Sequence[DirtyTasks],
+    models: Sequence[Delayed],
+    residuals: Sequence[Delayed],
+) -> xr.Dataset:
+    restored = [
+        task(restore, cube, residual, tasks.beams, cell=problem.grid.cell)
+        for cube, residual, tasks in zip(models, residuals, made, strict=True)
+    ]
+    parts = {"MODEL": models, "RESIDUAL": residuals, "RESTORED": restored}
+    images = {name: image_variable(problem, groups, name, values) for name, values in parts.items()}
+    return dirty_dataset(problem, groups, made).assign(images)
+
+
+def deconvolved_dataset(
+    problem: ImagingProblem, groups: Sequence[Group], planes: Sequence[Delayed]
+) -> tuple[xr.Dataset, Delayed]:
+    """Every image, and the coverage, from each group's model of Stokes I over (channel, m, l)."""
+    models, made, residuals = [task(np.expand_dims, cube, axis=1) for cube in planes], [], []
+    for group, model in zip(groups, models, strict=True):
+        blocks = stokes_blocks(problem, group, weight_divisor(problem, group))
+        made.append(dirty_tasks(problem, group, blocks))
+        residuals.append(image_of(problem, group, blocks, made[-1].sums, model))
+    return with_model(problem, groups, made, models, residuals), tree_reduce([t.coverage for t in made], fan_in=16)

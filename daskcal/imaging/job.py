@@ -12,15 +12,19 @@ from dask.delayed import Delayed
 
 from daskcal.data import opening
 from daskcal.data.images import IMAGE_DIMS, IMAGE_STORE, UNITS, open_image, write_fits
+from daskcal.data.journal import Journal, describe_run
 from daskcal.data.output import OutputFolder
 from daskcal.data.partition import antennas_present, partitions
 from daskcal.data.selection import Names, UvRange, select_antennas, select_partitions
+from daskcal.data.signatures import run_signature
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store, new_variables
 from daskcal.imaging import problem as planning
 from daskcal.imaging.catalogue import write_sources
 from daskcal.imaging.clean import Clean
+from daskcal.imaging.hypersara.method import VARIANTS, PrimalDual
 from daskcal.imaging.method import Dirty, Method, Outcome, describe_coverage
+from daskcal.imaging.quality import chosen_pixels, spectra_text
 from daskcal.imaging.visibilities import Coverage
 from daskcal.imaging.weights import WEIGHTINGS
 from daskcal.runtime.graphs import as_task, compute, compute_dataset
@@ -31,12 +35,17 @@ from daskcal.sky.gridding import DEFAULT_ACCURACY
 
 log = logging.getLogger("daskcal")
 
-SOURCES = "sources.csv"
-_PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES]
+SOURCES, SPECTRA = "sources.csv", "spectra.csv"
+_PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES, SPECTRA]
+_PRIMAL_DUAL = (
+    *("method", "iterations", "reweights", "tolerance", "mu", "bounds", "time_blocks"),
+    *("update_probability", "seed", "mask"),
+)
 # Each method, and the options that it alone takes.
 _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "dirty": (Dirty, ()),
     "clean": (Clean, ("iterations", "gain", "major_gain", "threshold", "auto_threshold", "mask")),
+    **dict.fromkeys(VARIANTS, (PrimalDual, _PRIMAL_DUAL)),
 }
 # The gridder's padded grid in double precision, and the images of one plane.
 _PLANE_BYTES = 80
@@ -47,6 +56,7 @@ class Imaging:
 
     def __init__(self, method: Method, options: dict[str, Any]) -> None:
         self._method, self.options = method, options
+        self._pixels = chosen_pixels(options["spectra"], method.problem.grid.shape)
         self._stamp = stamp("image", options, opening.identities(method.problem.parts))
 
     def __repr__(self) -> str:
@@ -56,7 +66,7 @@ class Imaging:
     @property
     def dirty(self) -> xr.Dataset:
         """The lazy dirty image, PSF and beam."""
-        return Dirty(self._method.problem).run().images.assign_attrs(self._stamp)
+        return Dirty(self._method.problem).run(Journal()).images.assign_attrs(self._stamp)
 
     def graph(self) -> Delayed:
         """The graph of the first round, for example to `visualize()`. Nothing runs."""
@@ -78,34 +88,47 @@ class Imaging:
 
     def compute(self) -> xr.Dataset:
         """Run, and return the images in memory with the run's summary as an attribute. Nothing is written."""
-        outcome = self._method.run()
+        outcome = self._method.run(Journal())
         images, coverage = compute_dataset(outcome.images, outcome.coverage, label="imaging")
         summary = self._summary(outcome, coverage, images["SUM_WEIGHT"].to_numpy(), images["BEAM"].to_numpy())
         if outcome.catalogue:
             images = images.merge(outcome.catalogue(images))
         return images.assign_attrs(self._stamp, summary=summary)
 
-    def write(self, output: PathLike, *, overwrite: bool = False) -> dict[str, Any]:
-        """Run, and write the images as zarr and FITS to the folder `output`. Returns the summary."""
-        started = time.perf_counter()
-        folder = OutputFolder(output, _PRODUCTS, overwrite)
-        with folder.recording(self.options):
-            outcome = self._method.run()
+    def write(self, output: PathLike, *, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
+        """Run, and write the images as zarr and FITS to the folder `output`. Returns the summary.
+
+        `resume` goes on from the last checkpoint of an interrupted run.
+        """
+        started, folder = time.perf_counter(), OutputFolder(output, _PRODUCTS, overwrite)
+        run = describe_run(self.options, run_signature(self._method.problem.parts, self.options))
+        if summary := folder.finished(run, resume):
+            return summary
+        with folder.running(run, resume) as journal:
+            outcome = self._method.run(journal)
             store, lazy = folder.place(IMAGE_STORE), outcome.images.assign_attrs(self._stamp)
-            with new_store(store, {"": lazy}, overwrite) as writes:
+            with new_store(store, {"": lazy}, overwrite or journal.resumed) as writes:
                 small = [as_task(lazy[name].data) for name in ("SUM_WEIGHT", "BEAM")]
                 summary = self._summary(outcome, *compute(outcome.coverage, *small, *writes, label="imaging")[:3])
-            images = open_image(store.url)
-            for name, variable in images.data_vars.items():
-                if variable.dims == IMAGE_DIMS:
-                    folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, str(name)))
-            if outcome.catalogue:
-                sources = outcome.catalogue(images)
-                with new_variables(store, {"": {str(key): sources.variables[key] for key in sources}}) as writes:
-                    compute(*writes)
-                folder.write(SOURCES, partial(write_sources, sources))
-                summary["sources"] = sources.sizes["source"]
-        return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
+            summary |= self._export(folder, outcome)
+            return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
+
+    def _export(self, folder: OutputFolder, outcome: Outcome) -> dict[str, Any]:
+        """The files that are made from the store."""
+        store = folder.place(IMAGE_STORE)
+        images = open_image(store.url)
+        for name, variable in images.data_vars.items():
+            if variable.dims == IMAGE_DIMS:
+                folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, str(name)))
+        if self._pixels:
+            folder.place(SPECTRA).write(spectra_text(images, self._pixels).encode())
+        if not outcome.catalogue:
+            return {}
+        sources = outcome.catalogue(images)
+        with new_variables(store, {"": {str(key): sources.variables[key] for key in sources}}) as writes:
+            compute(*writes)
+        folder.write(SOURCES, partial(write_sources, sources))
+        return {"sources": sources.sizes["source"]}
 
 
 def image(
@@ -126,11 +149,19 @@ def image(
     uv_range: str | None = None,
     accuracy: float = DEFAULT_ACCURACY,
     mask: Any = None,
-    iterations: int = 100_000,
+    spectra: Any = None,
+    iterations: int | None = None,
     gain: float = 0.1,
     major_gain: float = 0.8,
     threshold: float = 0.0,
     auto_threshold: float = 3.0,
+    reweights: int | None = None,
+    tolerance: float = 5e-4,
+    mu: float | str = "noise",
+    bounds: str = "measured",
+    time_blocks: int | None = None,
+    update_probability: float = 1.0,
+    seed: int = 0,
 ) -> Imaging:
     """Plan an image. Only metadata are read; `.compute()` or `.write(folder)` runs it.
 
@@ -146,13 +177,13 @@ def image(
         part.visibilities(data)
     present = antennas_present(parts)
     names = [name for name, keep in zip(present, select_antennas(present, antennas), strict=True) if keep]
-    bounds = UvRange.parse(uv_range)
-    grid = planning.pixel_grid(size, cell, all_sky, parts, names, bounds)
+    lengths = UvRange.parse(uv_range)
+    grid = planning.pixel_grid(size, cell, all_sky, parts, names, lengths)
     problem = planning.ImagingProblem(
         parts,
         data,
         names,
-        bounds,
+        lengths,
         grid,
         planning.Channels.of(parts, channels),
         planning.stokes_parameters(stokes, parts),
@@ -162,7 +193,7 @@ def image(
         current_budget(),
     )
     problem.require_memory(math.prod(grid.shape) * _PLANE_BYTES, "an image")
-    foreign = {name for _, options in _METHODS.values() for name in options} - set(own)
+    foreign = {name for _, options in _METHODS.values() for name in options} - {"method", *own}
     options = {name: value for name, value in given.items() if name not in foreign}
     options |= {
         "size": f"{grid.width}x{grid.height}",
@@ -171,4 +202,5 @@ def image(
     }
     if "mask" in options and mask is not None and not np.isscalar(mask) and np.ndim(mask):
         options["mask"] = "an array"
-    return Imaging(kind(problem, **{name: given[name] for name in own}), options)
+    planned = kind(problem, **{name: given[name] for name in own})
+    return Imaging(planned, options | planned.derived)

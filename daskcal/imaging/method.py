@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 from dask.delayed import Delayed
 
+from daskcal.data.journal import Journal
 from daskcal.data.usable import count_by_cause, explain_unusable
 from daskcal.errors import NoDataError
 from daskcal.imaging.graph import dirty_dataset, dirty_tasks, stokes_blocks, weight_divisor
@@ -34,13 +35,15 @@ class Method(ABC):
 
     def __init__(self, problem: ImagingProblem) -> None:
         self.problem = problem
+        self.derived: dict[str, Any] = {}  # the values of options that were left out
+        self.peak_bytes = 0.0  # held between rounds
 
     @abstractmethod
     def graph(self) -> Delayed:
         """The first round, with all that it needs."""
 
     @abstractmethod
-    def run(self) -> Outcome:
+    def run(self, journal: Journal) -> Outcome:
         """Run the rounds."""
 
 
@@ -53,7 +56,7 @@ class Dirty(Method):
     def graph(self) -> Delayed:
         return gathered([[tasks.dirty, tasks.psf] for tasks in self._made])
 
-    def run(self) -> Outcome:
+    def run(self, journal: Journal) -> Outcome:
         coverage = tree_reduce([tasks.coverage for tasks in self._made], fan_in=16)
         return Outcome(dirty_dataset(self.problem, self.problem.groups, self._made), coverage)
 

@@ -17,7 +17,7 @@ from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.sizes import Sized
 from daskcal.runtime.types import Array
 from daskcal.runtime.units import SPEED_OF_LIGHT
-from daskcal.runtime.vectors import LANES, aligned_empty, aligned_zeros, load, pair_sum, store, weave_low, zero_like
+from daskcal.runtime.vectors import LANES, aligned_zeros, load, pair_sum, store, weave_low, zero_like
 from daskcal.sky.gridding import PixelGrid, degrid, grid_visibilities
 
 _REACH = LANES // 2  # complex cells in a vector: the widest kernel

@@ -86,7 +86,9 @@ def _wrap(lines: Array, count: int, reach: int) -> None:
 
 
 @inlined
-def _deposit(value: Any, at: int, old: Array, scale: Array, new: Array, squares: Array, keep: float, relax: float) -> None:
+def _deposit(
+    value: Any, at: int, old: Array, scale: Array, new: Array, squares: Array, keep: float, relax: float
+) -> None:
     total = load(old, at) * (load(scale, at) * relax + keep) + value
     store(new, at, total)
     store(squares, at, load(squares, at) + total * total)
@@ -120,7 +122,12 @@ def _analyse_level(
             ll = lh = hl = hh = zero_like(image)
             for m in range(taps // 2):
                 at = LANES + x + m - shift // 2
-                a, b, c, d = load(lines, at), load(lines, at + line), load(lines, at + 2 * line), load(lines, at + 3 * line)
+                a, b, c, d = (
+                    load(lines, at),
+                    load(lines, at + line),
+                    load(lines, at + 2 * line),
+                    load(lines, at + 3 * line),
+                )
                 g0, h0, g1, h1 = filters[2 * m, 0], filters[2 * m, 1], filters[2 * m + 1, 0], filters[2 * m + 1, 1]
                 ll, lh = ll + (a * g0 + b * g1), lh + (a * h0 + b * h1)
                 hl, hh = hl + (c * g0 + d * g1), hh + (c * h0 + d * h1)
@@ -185,7 +192,12 @@ def _synthesise_level(
             even0 = odd0 = even1 = odd1 = zero_like(out)
             for m in range(taps // 2):
                 at = LANES + x - m + shift // 2
-                a, b, c, d = load(lines, at), load(lines, at + line), load(lines, at + 2 * line), load(lines, at + 3 * line)
+                a, b, c, d = (
+                    load(lines, at),
+                    load(lines, at + line),
+                    load(lines, at + 2 * line),
+                    load(lines, at + 3 * line),
+                )
                 g0, h0, g1, h1 = filters[2 * m, 0], filters[2 * m, 1], filters[2 * m + 1, 0], filters[2 * m + 1, 1]
                 even0, odd0 = even0 + (a * g0 + b * h0), odd0 + (a * g1 + b * h1)
                 even1, odd1 = even1 + (c * g0 + d * h0), odd1 + (c * g1 + d * h1)
