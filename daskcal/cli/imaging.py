@@ -47,7 +47,7 @@ def image(
     ] = 0.8,
     threshold: Annotated[float, Option(help="Stop at this peak, in Jy/beam.", rich_help_panel=_CLEAN)] = 0.0,
     auto_threshold: Annotated[float, Option(help="Stop at this many times the noise.", rich_help_panel=_CLEAN)] = 3.0,
-    reweights: Annotated[int | None, _sara(help="Updates of the priors' weights. Default: 10.")] = None,
+    reweights: Annotated[int | None, _sara(help="Updates of the priors' weights. Default: 8.")] = None,
     tolerance: Annotated[float, _sara(help="Relative change of the model at which to stop.")] = 5e-4,
     mu: Annotated[str, _sara(metavar="noise|paper|NUMBER", help="Sparsity against low rank.")] = "noise",
     bounds: Annotated[

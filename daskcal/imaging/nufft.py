@@ -17,12 +17,13 @@ from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.sizes import Sized
 from daskcal.runtime.types import Array
 from daskcal.runtime.units import SPEED_OF_LIGHT
-from daskcal.runtime.vectors import LANES, aligned_zeros, load, pair_sum, store, weave_low, zero_like
+from daskcal.runtime.vectors import LANES, aligned_zeros, doubled_evens, load, pair_sum, store, weave_low, zero_like
 from daskcal.sky.gridding import PixelGrid, degrid, grid_visibilities
 
 _REACH = LANES // 2  # complex cells in a vector: the widest kernel
 _DEGREE = 9
 _MOST_W_TERMS = 8
+_BATCH = 64  # samples whose kernels are evaluated together
 # Oversampling, kernel width, and the rms error that they give. The first that suffices is the fastest.
 _KERNELS = ((1.25, 6, 4e-4), (1.25, 7, 1e-4), (1.25, 8, 3e-5), (1.5, 7, 8e-6), (1.5, 8, 1.5e-6), (2.0, 8, 1.5e-7))
 SINGLE_PRECISION_LIMIT = 5e-6
@@ -40,37 +41,48 @@ def _kernel(oversampling: float, width: int) -> tuple[Array, Array, Array]:
 
 
 @helper
-def _weights(polynomials: Array, offsets: Array, sample: int, along_y: Array) -> Any:
-    """Returns the kernel along x, with each weight twice, and stores that along y."""
-    x = y = load(polynomials, 0)
-    for k in range(1, _DEGREE + 1):
-        term = load(polynomials, k * LANES)
-        x, y = x * offsets[sample, 1] + term, y * offsets[sample, 0] + term
-    store(along_y, 0, y)
-    return x
+def _weights(polynomials: Array, offsets: Array, start: int, stop: int, out: Array) -> None:
+    """A vector for each sample: its kernel along x in the even lanes, and along y in the odd."""
+    for s in range(np.uint64(start), np.uint64(stop)):
+        total, at = load(polynomials, 0), weave_low(offsets[s, 1], offsets[s, 0])
+        for k in range(1, _DEGREE + 1):
+            total = total * at + load(polynomials, k * LANES)
+        store(out, (s - np.uint64(start)) * np.uint64(LANES), total)
 
 
 @kernel
-def _gather(grid: Array, plan: tuple, factors: Array, along_y: Array, out: Array) -> None:
-    """out += factors times the grid at each sample, conjugated for a sample that was mirrored."""
+def _gather(grids: Array, plan: tuple, series: Array, kernels: Array, out: Array) -> None:
+    """The sum over terms of `series` times the grid at each sample, conjugated for a sample that was mirrored."""
     polynomials, width, corners, offsets, signs = plan
-    for s in range(len(corners)):
-        along_x, total = _weights(polynomials, offsets, s, along_y), zero_like(grid)
-        for j in range(width):
-            total = total + load(grid, corners[s] + j * grid.shape[1]) * along_y[2 * j]
-        re, im = pair_sum(total * along_x)
-        out[s] += factors[s] * complex(re, im * signs[s])
+    terms, rows, pitch = grids.shape
+    for start in range(0, len(corners), _BATCH):
+        _weights(polynomials, offsets, start, min(start + _BATCH, len(corners)), kernels)
+        for n in range(min(_BATCH, len(corners) - start)):
+            s, own, value = np.uint64(start + n), load(kernels, n * LANES), out.dtype.type(0)
+            for k in range(terms):
+                total, at = zero_like(grids), corners[s] + k * rows * pitch
+                for j in range(_REACH):
+                    if j < width:  # a fixed count lets the loop unroll
+                        total = total + load(grids, at + j * pitch) * kernels[n, 2 * j + 1]
+                re, im = pair_sum(total * doubled_evens(own, own))
+                value += series[s, k] * complex(re, im * signs[s])
+            out[s] = value
 
 
 @kernel
-def _spread(grid: Array, plan: tuple, factors: Array, along_y: Array, values: Array) -> None:
+def _spread(grids: Array, plan: tuple, series: Array, kernels: Array, values: Array) -> None:
     polynomials, width, corners, offsets, signs = plan
-    for s in range(len(corners)):
-        value = values[s] * factors[s].conjugate()
-        row = _weights(polynomials, offsets, s, along_y) * weave_low(value.real, value.imag * signs[s])
-        for j in range(width):
-            at = corners[s] + j * grid.shape[1]
-            store(grid, at, load(grid, at) + row * along_y[2 * j])
+    terms, rows, pitch = grids.shape
+    for start in range(0, len(corners), _BATCH):
+        _weights(polynomials, offsets, start, min(start + _BATCH, len(corners)), kernels)
+        for n in range(min(_BATCH, len(corners) - start)):
+            s, own = np.uint64(start + n), load(kernels, n * LANES)
+            for k in range(terms):
+                value, at = values[s] * series[s, k].conjugate(), corners[s] + k * rows * pitch
+                row = doubled_evens(own, own) * weave_low(value.real, value.imag * signs[s])
+                for j in range(_REACH):
+                    if j < width:
+                        store(grids, at + j * pitch, load(grids, at + j * pitch) + row * kernels[n, 2 * j + 1])
 
 
 class Operator(Sized, ABC):
@@ -135,36 +147,35 @@ class PlannedOperator(Operator):
         corners = 2 * (first[:, 0] % height * self._columns + first[:, 1] + _REACH // 2)
         polynomials = plain(_kernel(oversampling, width)[0], dtype)
         self._plan = polynomials, width, corners, plain(offsets, dtype), signs.astype(dtype)
-        self._series = plain(series, np.result_type(dtype, 1j))
+        self._series = plain(series.T, np.result_type(dtype, 1j))
 
     def workspace(self, shared: dict[Any, Array]) -> Any:
-        grid, (height, side), _, _, real = self._taper
-        cells = (height + _REACH) * (side // 2 + 3 * _REACH)
-        if (key := (height, side, real)) not in shared:
-            shared[key] = aligned_zeros(2 * grid.height * side + 4 * cells + LANES, real)
-        padded, returned, half, whole, along_y = np.split(
-            shared[key], np.cumsum([grid.height * side, grid.height * side, 2 * cells, 2 * cells])
-        )
+        grid, (height, side), _, terms, real = self._taper
+        cells, pixels = (height + _REACH) * (side // 2 + 3 * _REACH), grid.height * side
+        sizes = [_BATCH * LANES, 2 * cells * terms, 2 * cells, pixels, pixels]
+        if (key := (height, side, terms, real)) not in shared:
+            shared[key] = aligned_zeros(sum(sizes), real)
+        kernels, grids, half, padded, returned = np.split(shared[key], np.cumsum(sizes[:-1]))
         half = half.view(self._series.dtype)[: grid.height * (side // 2 + 1)].reshape(grid.height, -1)
-        whole = whole.view(self._series.dtype)[: (height + _REACH) * self._columns].reshape(-1, self._columns)
-        return padded.reshape(-1, side), returned.reshape(-1, side), half, whole, along_y
+        grids = grids.view(self._series.dtype)[: terms * (height + _REACH) * self._columns]
+        grids = grids.reshape(terms, -1, self._columns)
+        return padded.reshape(-1, side), returned.reshape(-1, side), half, grids, kernels.reshape(-1, LANES)
 
     def forward(self, image: Array, out: Array, work: Any) -> None:
-        padded, _, half, whole, along_y = work
-        out.fill(0)
-        for taper, factors in zip(_tapers(*self._taper), self._series, strict=True):
+        padded, _, half, grids, kernels = work
+        for taper, whole in zip(_tapers(*self._taper), grids, strict=True):
             _pad(image, taper, padded)
             fft.r2c(padded, axes=(1,), out=half)
             _unfold(half, whole)
             fft.c2c(whole[:-_REACH], axes=(0,), out=whole[:-_REACH])
             whole[-_REACH:] = whole[:_REACH]
-            _gather(whole.view(padded.dtype), self._plan, factors, along_y, out)
+        _gather(grids.view(padded.dtype), self._plan, self._series, kernels, out)
 
     def adjoint(self, values: Array, out: Array, work: Any) -> None:
-        _, returned, half, whole, along_y = work
-        for taper, factors in zip(_tapers(*self._taper), self._series, strict=True):
-            whole.fill(0)
-            _spread(whole.view(returned.dtype), self._plan, factors, along_y, values)
+        _, returned, half, grids, kernels = work
+        grids.fill(0)
+        _spread(grids.view(returned.dtype), self._plan, self._series, kernels, values)
+        for taper, whole in zip(_tapers(*self._taper), grids, strict=True):
             whole[:_REACH] += whole[-_REACH:]
             fft.c2c(whole[:-_REACH], axes=(0,), forward=False, out=whole[:-_REACH])
             _fold(whole, half)

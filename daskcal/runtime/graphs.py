@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -22,10 +23,34 @@ from daskcal.runtime.progress import Report, progress
 from daskcal.runtime.resources import active_client, local_threads
 
 
+@dataclass(frozen=True)
+class _Slot:
+    index: int
+
+
+def _mapped(value: Any, leaf: Callable[[Any], Any]) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)([_mapped(item, leaf) for item in value])
+    return {key: _mapped(item, leaf) for key, item in value.items()} if type(value) is dict else leaf(value)
+
+
+def _call(function: Callable[..., Any], inputs: tuple[Any, ...], *results: Any) -> Any:
+    return function(*_mapped(inputs, lambda item: results[item.index] if isinstance(item, _Slot) else item))
+
+
 def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
-    """A Delayed call. `inputs` may hold other tasks; `constants` reach the function untouched and unhashed."""
-    label = function.__name__.strip("_")
-    return delayed(partial(function, **constants), traverse=False)(*inputs, dask_key_name=f"{label}-{uuid.uuid4().hex}")
+    """A Delayed call. `inputs` may hold other tasks, also in lists and dicts; `constants` are passed untouched."""
+    needed: list[Delayed] = []
+
+    def slot(item: Any) -> Any:
+        if not isinstance(item, Delayed):
+            return item
+        needed.append(item)
+        return _Slot(len(needed) - 1)
+
+    # Dask would optimise the whole graph of every task that it finds inside a container.
+    call = partial(_call, partial(function, **constants), _mapped(inputs, slot))
+    return delayed(call, traverse=False)(*needed, dask_key_name=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}")
 
 
 def _add(*terms: Any) -> Any:

@@ -121,6 +121,7 @@ store: Any = intrinsic(_store)
 zero_like: Any = intrinsic(_zero)
 pair_sum: Any = intrinsic(_pair_sum)  # of the even lanes, and of the odd
 evens, odds = (_shuffle(range(start, 2 * LANES, 2)) for start in (0, 1))
+doubled_evens = _shuffle([lane - lane % 2 for lane in range(LANES)])
 weave_low, weave_high = (
     _shuffle([start + lane // 2 + LANES * (lane % 2) for lane in range(LANES)]) for start in (0, LANES // 2)
 )

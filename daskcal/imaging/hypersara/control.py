@@ -11,7 +11,7 @@ ROUND_ITERATIONS = 25
 # A block is fitted when its residual is within this of its bound.
 FITTED = 1.008
 # The weights change once the model has settled, and at the latest after the longer of these stages.
-_SETTLED, _NEARLY_FITTED, _SHORT_STAGE, _LONG_STAGE = 1e-3, 1.05, 50, 100
+_SETTLED, _SHORT_STAGE, _LONG_STAGE = 1.5e-2, 50, 100
 # Table A2.
 _SATURATED, _BOUND_TOLERANCE, _BOUND_STEP, _BOUND_PAUSE = 5e-4, 0.01, 0.618, 100
 
@@ -67,7 +67,7 @@ class Progress:
 
     def stage_is_over(self) -> bool:
         taken = self.iteration - self.stage_start
-        return taken >= (_SHORT_STAGE if self.change < _SETTLED and self.worst < _NEARLY_FITTED else _LONG_STAGE)
+        return taken >= (_SHORT_STAGE if self.change < _SETTLED else _LONG_STAGE)
 
     def converged(self, reweights: int, tolerance: float) -> bool:
         ready = self.reweights >= reweights and self.iteration - self.stage_start >= _SHORT_STAGE

@@ -35,8 +35,8 @@ from daskcal.runtime.units import choice, in_range, split_quantity
 log = logging.getLogger("daskcal")
 # Each method's nuclear norm, sparsity, and usual number of reweightings.
 VARIANTS = {
-    "hypersara": (True, "joint", 10),
-    "sara": (False, "single", 10),
+    "hypersara": (True, "joint", 8),
+    "sara": (False, "single", 8),
     "lrjas": (True, "joint", 0),
     "lr": (True, "", 0),
     "jas": (False, "joint", 0),

@@ -20,8 +20,8 @@ from daskcal.runtime.vectors import aligned_empty
 _BALANCE = 0.07
 # The first gammas, over the peak and over the largest singular value. They halve at each reweighting.
 _FIRST_GAMMA, _FIRST_NUCLEAR_GAMMA, _GAMMA_FACTOR = 0.1, 0.3, 0.5
-# The reweighted nuclear norm is not convex. It is stable while the weights' slope, 1 / gamma, is below the dual step.
-_STABILITY = 1.5
+# The reweighted nuclear norm is not convex. It is stable while the weights' slope, 1 / gamma, is well below the step.
+_STABILITY = 5.0
 
 
 def _chi_level(degrees: int) -> float:
