@@ -34,3 +34,11 @@ def test_yatawatta(tmp_path):
 def test_atca_gains_at_channels_left_out(shared, tmp_path):
     results = run_example("atca_polynomial.py", tmp_path)["32 MHz"]
     assert results["polynomial"] < min(1e-3, results["nearest solved channel"])
+
+
+def test_abdulaziz(shared, tmp_path):
+    scores = run_example("abdulaziz_2019.py", tmp_path)
+    assert len(list(tmp_path.glob("figure-[35].png"))) == 2
+    for rate in range(2):
+        assert scores["hypersara"][rate] > max(scores[method][rate] for method in ("sara", "lr"))
+    assert scores["hypersara"][1] > scores["hypersara"][0]

@@ -1,6 +1,9 @@
 """Plain NumPy statements of what the kernels compute."""
 
+import warnings
+
 import numpy as np
+import pywt
 
 C = 299792458.0
 
@@ -51,3 +54,11 @@ def aligned(gains, truth):
     """`gains[antenna, direction, 2, 2]` times the unitary matrix per direction that brings them nearest `truth`."""
     left, _, right = np.linalg.svd((dagger(gains) @ truth).sum(axis=0))
     return gains @ (left @ right)
+
+
+def sara_coefficients(image):
+    """The nine bases' coefficients, from PyWavelets, of an image padded to a multiple of 16."""
+    image = np.pad(image, [(0, -side % 16) for side in image.shape])
+    with warnings.catch_warnings(action="ignore"):  # that the filters are longer than the coarsest subbands
+        bases = [pywt.wavedec2(image, f"db{k}", "periodization", 4) for k in range(1, 9)]
+    return np.array([image.ravel(), *(pywt.ravel_coeffs(basis)[0] for basis in bases)]) / 3
