@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from daskcal.calibration.evaluation import evaluate_gains
     from daskcal.calibration.job import Calibration, calibrate
     from daskcal.data.conversion import convert
+    from daskcal.data.covariance import covariances
     from daskcal.data.gains import open_gains
     from daskcal.data.images import open_image
     from daskcal.data.info import info
     from daskcal.data.opening import open
     from daskcal.data.saving import save
+    from daskcal.data.station import open_station
     from daskcal.imaging.job import Imaging, image
     from daskcal.imaging.quality import asm, asnr
     from daskcal.runtime.resources import resources
@@ -36,6 +38,7 @@ _MODULES = {
     "asnr": "imaging.quality",
     "calibrate": "calibration.job",
     "convert": "data.conversion",
+    "covariances": "data.covariance",
     "evaluate_gains": "calibration.evaluation",
     "image": "imaging.job",
     "info": "data.info",
@@ -43,6 +46,7 @@ _MODULES = {
     "open_gains": "data.gains",
     "open_image": "data.images",
     "open_sky": "sky.opening",
+    "open_station": "data.station",
     "predict": "sky.predict",
     "resources": "runtime.resources",
     "save": "data.saving",
@@ -65,6 +69,7 @@ __all__ = [
     "asnr",
     "calibrate",
     "convert",
+    "covariances",
     "evaluate_gains",
     "image",
     "info",
@@ -72,6 +77,7 @@ __all__ = [
     "open_gains",
     "open_image",
     "open_sky",
+    "open_station",
     "predict",
     "resources",
     "save",

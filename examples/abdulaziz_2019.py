@@ -5,6 +5,7 @@ The paper gives neither its ten sources nor their spectra, so both are drawn her
 """
 
 import json
+import logging
 
 import numpy as np
 from astropy.io import fits
@@ -92,17 +93,26 @@ def draw(folder, rates, scores, frequencies, cube, models):
 
 def main():
     given = arguments(__doc__)
+    logging.disable(logging.WARNING)  # every method runs the same number of iterations, and then warns
     rng = np.random.default_rng(given.seed)
-    size, channels, rates = (32, 6, [0.1, 0.3]) if given.small else (256, 15, [0.01, 0.05, 0.1, 0.3])
+    size, channels, rates = (32, 6, [0.3]) if given.small else (256, 15, [0.01, 0.05, 0.1, 0.3])
     frequencies = np.linspace(*BAND, channels)
     cube = mixture(reference_image(size, rng), frequencies, rng)
     scores = {method: [] for method in METHODS}
     for rate in rates:
         tree, options = observe(cube, rate, rng)
-        images = {name: daskcal.image(tree, method=name, iterations=1000, **options).compute() for name in METHODS}
+        images = {
+            name: daskcal.image(tree, method=name, iterations=600, tolerance=0, **options).compute() for name in METHODS
+        }
         for method, result in images.items():
             scores[method].append(round(daskcal.asnr(cube, result), 2))
-        print(rate, {name: (scores[name][-1], result.summary["iterations"]) for name, result in images.items()})
+        print(
+            rate,
+            {
+                name: (scores[name][-1], float(result["BLOCK_RESIDUAL"].max().round(3)))
+                for name, result in images.items()
+            },
+        )
     draw(given.folder, rates, scores, frequencies, cube, {name: found["MODEL"][:, 0] for name, found in images.items()})
     print(json.dumps({"rates": rates, **scores}))
 

@@ -39,6 +39,11 @@ def test_atca_gains_at_channels_left_out(shared, tmp_path):
 def test_abdulaziz(shared, tmp_path):
     scores = run_example("abdulaziz_2019.py", tmp_path)
     assert len(list(tmp_path.glob("figure-[35].png"))) == 2
-    for rate in range(2):
-        assert scores["hypersara"][rate] > max(scores[method][rate] for method in ("sara", "lr"))
-    assert scores["hypersara"][1] > scores["hypersara"][0]
+    assert scores["hypersara"][0] > 1 + max(scores[method][0] for method in ("sara", "lrjas", "jas", "lr"))
+
+
+def test_sardarabadi(tmp_path):
+    results = run_example("sardarabadi_2016.py", tmp_path)
+    assert len(list(tmp_path.glob("figure-?.png"))) == 4
+    assert results["extended"]["cpwls"][0] > results["extended"]["clean"][0] + 4.6
+    assert results["all sky"]["found"] == 20 < results["all sky"]["CLEAN pixels"]

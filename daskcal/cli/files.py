@@ -1,12 +1,15 @@
 """`daskcal info` and `daskcal convert`."""
 
 import json
+from functools import partial
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import daskcal
 from daskcal.cli import options as shared
+
+_station = partial(Option, rich_help_panel="LOFAR XST input")
 
 
 def _numbered(name: str, number: int | None) -> str:
@@ -45,6 +48,11 @@ def info(inputs: shared.Inputs, as_json: Annotated[bool, Option("--json", help="
 def convert(
     inputs: shared.Inputs,
     output: Annotated[str, Argument(metavar="OUTPUT", help="Its extension gives the format: .ms or .zarr.")],
+    positions: Annotated[str | None, _station(metavar="FILE", help="ITRF X, Y and Z of each antenna.")] = None,
+    caltable: Annotated[str | None, _station(metavar="FILE", help="The station's gains, to apply.")] = None,
+    subband: Annotated[int | None, _station(help="Default: from the file's name.")] = None,
+    rcu_mode: Annotated[int, _station(help="1 to 4 for the low band; 5, 6 or 7.")] = 3,
+    integration: Annotated[str, _station(help="Of each matrix.")] = "1s",
     threads: shared.Threads = None,
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
@@ -52,4 +60,8 @@ def convert(
 ) -> None:
     """Write INPUT in another format."""
     with shared.running(dict(locals())):
-        daskcal.convert(inputs, output, overwrite=overwrite)
+        source: Any = inputs
+        if positions is not None:
+            station: dict[str, Any] = {"caltable": caltable, "subband": subband, "rcu_mode": rcu_mode}
+            source = daskcal.open_station(inputs, positions=positions, integration=integration, **station)
+        daskcal.convert(source, output, overwrite=overwrite)

@@ -10,12 +10,15 @@ from daskcal.cli import options as shared
 
 _CLEAN = "CLEAN"
 _sara = partial(Option, rich_help_panel="HyperSARA and its relatives")
+_active = partial(Option, rich_help_panel="Active set")
 
 
 def image(
     inputs: shared.Inputs,
     output: shared.Output,
-    method: Annotated[str, Option(metavar="NAME", help="dirty, clean, hypersara, sara, lrjas, lr or jas.")] = "clean",
+    method: Annotated[
+        str, Option(metavar="NAME", help="dirty, clean, hypersara, sara, lrjas, lr, jas, beamform or active-set.")
+    ] = "clean",
     data: shared.Data = "DATA",
     size: Annotated[
         str | None, Option(metavar="N|WxH", help="Pixels, an even number. Default: the primary beam, up to 1024.")
@@ -39,7 +42,7 @@ def image(
     uv_range: shared.UvRange = None,
     spectra: Annotated[str | None, Option(metavar="X:Y,...", help="Pixels whose spectra go to spectra.csv.")] = None,
     iterations: Annotated[
-        int | None, Option(help="The limit. Default: 100000 components for CLEAN, 3000 iterations for HyperSARA.")
+        int | None, Option(help="The limit. Default: 100000 CLEAN components, 3000 HyperSARA iterations, 100 sources.")
     ] = None,
     gain: Annotated[float, Option(help="Share of a peak that one component takes.", rich_help_panel=_CLEAN)] = 0.1,
     major_gain: Annotated[
@@ -56,6 +59,13 @@ def image(
     time_blocks: Annotated[int | None, _sara(help="Bounds per channel. Default: 1, or 4 if adaptive.")] = None,
     update_probability: Annotated[float, _sara(help="Of each data block in each iteration.")] = 1.0,
     seed: Annotated[int, _sara(help="For those random updates.")] = 0,
+    variant: Annotated[str, _active(metavar="NAME", help="auto, cpwls, cls-mvdr, cls-mf, nnls or weights.")] = "auto",
+    off_grid: Annotated[bool, _active(help="Fit positions between pixels. Turn it off for extended emission.")] = True,
+    sigmas: Annotated[float, _active(help="The detection threshold.")] = 6.0,
+    detections: Annotated[int, _active(help="Most new components per step; the paper has 1.")] = 32,
+    receiver_noise: Annotated[float | None, _active(help="In the autocorrelations, in Jy. Default: fitted.")] = None,
+    free_solver: Annotated[str, _active(metavar="auto|cholesky|lsqr", help="For the free set.")] = "auto",
+    gradient: Annotated[str, _active(metavar="auto|nufft|direct", help="How images are summed.")] = "auto",
     threads: shared.Threads = None,
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,

@@ -19,6 +19,11 @@ IMAGE_STORE = "image.zarr"
 PLANE_DIMS = ("frequency", "polarization")
 IMAGE_DIMS = (*PLANE_DIMS, "m", "l")
 UNITS = {"DIRTY": "Jy/beam", "PSF": "Jy/beam", "MODEL": "Jy/pixel", "RESIDUAL": "Jy/beam", "RESTORED": "Jy/beam"}
+UNITS |= {"SIGNIFICANCE": ""} | {
+    name + ending: unit
+    for name in ("MATCHED_FILTER", "MVDR", "ASSC")
+    for ending, unit in (("", "Jy/beam"), ("_VARIANCE", "Jy2/beam2"), ("_BOUND", "Jy/beam"))
+}
 
 _FRAMES: dict[str, dict[str, Any]] = {
     "fk5": {"RADESYS": "FK5", "EQUINOX": 2000.0},

@@ -65,6 +65,8 @@ def _read(location: Location) -> dict[str, xr.Dataset]:
         return read_measurement_set(location.local, f"{_stem(location)}_partition")
     if root_attributes(location) is not None:
         return _read_store(location)
+    if location.name.endswith("xst.dat"):
+        raise InputError(f"{location} needs antenna positions; first run daskcal convert with --positions")
     raise InputError(f"{location} is neither a Measurement Set on a file system nor a zarr store")
 
 

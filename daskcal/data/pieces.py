@@ -13,12 +13,12 @@ from dask.delayed import Delayed
 from daskcal.data.partition import Partition, Piece
 from daskcal.runtime.chunks import length, split_plane
 from daskcal.runtime.graphs import as_array, mosaic
-from daskcal.runtime.resources import current_budget
+from daskcal.runtime.resources import Budget, current_budget
 
 
-def pieces_of(parts: Sequence[Partition], sample_bytes: float) -> list[Piece]:
+def pieces_of(parts: Sequence[Partition], sample_bytes: float, budget: Budget | None = None) -> list[Piece]:
     """For work that may be cut anywhere, and that holds `sample_bytes` per correlation."""
-    target = current_budget().task_target(sum(math.prod(part.shape) for part in parts) * sample_bytes)
+    target = (budget or current_budget()).task_target(sum(math.prod(part.shape) for part in parts) * sample_bytes)
     return [
         Piece(part, *region)
         for part in parts

@@ -10,7 +10,9 @@ from daskcal.data.images import field_of
 from daskcal.data.schema import Field
 from daskcal.imaging.minor_cycle import robust_rms
 from daskcal.runtime.types import Array
+from daskcal.sky.components import Components
 from daskcal.sky.coordinates import sky_position
+from daskcal.sky.formats.makesourcedb import as_text
 
 _PEAK_SIGMAS, _ISLAND_SIGMAS = 5.0, 3.0
 
@@ -31,6 +33,12 @@ def write_sources(sources: xr.Dataset, path: Path) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(name.removeprefix("source_") for name in names)
         writer.writerows(zip(*(sources[name].to_numpy().tolist() for name in names), strict=True))
+
+
+def sky_model_text(sources: xr.Dataset) -> str:
+    """The catalogue as points in one patch, in makesourcedb's format."""
+    ra, dec, flux = (sources[f"source_{name}"].to_numpy() for name in ("ra_deg", "dec_deg", "flux"))
+    return as_text(Components.of(np.radians(ra), np.radians(dec), flux))
 
 
 def clean_sources(images: xr.Dataset) -> xr.Dataset:

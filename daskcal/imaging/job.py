@@ -20,7 +20,8 @@ from daskcal.data.signatures import run_signature
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store, new_variables
 from daskcal.imaging import problem as planning
-from daskcal.imaging.catalogue import write_sources
+from daskcal.imaging.activeset.method import ActiveSet, Beamform
+from daskcal.imaging.catalogue import sky_model_text, write_sources
 from daskcal.imaging.clean import Clean
 from daskcal.imaging.hypersara.method import VARIANTS, PrimalDual
 from daskcal.imaging.method import Dirty, Method, Outcome, describe_coverage
@@ -35,8 +36,8 @@ from daskcal.sky.gridding import DEFAULT_ACCURACY
 
 log = logging.getLogger("daskcal")
 
-SOURCES, SPECTRA = "sources.csv", "spectra.csv"
-_PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES, SPECTRA]
+SOURCES, SKY_MODEL, SPECTRA = "sources.csv", "sources.skymodel", "spectra.csv"
+_PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES, SKY_MODEL, SPECTRA]
 _PRIMAL_DUAL = (
     *("method", "iterations", "reweights", "tolerance", "mu", "bounds", "time_blocks"),
     *("update_probability", "seed", "mask"),
@@ -45,6 +46,22 @@ _PRIMAL_DUAL = (
 _METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "dirty": (Dirty, ()),
     "clean": (Clean, ("iterations", "gain", "major_gain", "threshold", "auto_threshold", "mask")),
+    "beamform": (Beamform, ("gradient",)),
+    "active-set": (
+        ActiveSet,
+        (
+            "variant",
+            "off_grid",
+            "sigmas",
+            "detections",
+            "iterations",
+            "receiver_noise",
+            "free_solver",
+            "gradient",
+            "bounds",
+            "mask",
+        ),
+    ),
     **dict.fromkeys(VARIANTS, (PrimalDual, _PRIMAL_DUAL)),
 }
 # The gridder's padded grid in double precision, and the images of one plane.
@@ -128,6 +145,8 @@ class Imaging:
         with new_variables(store, {"": {str(key): sources.variables[key] for key in sources}}) as writes:
             compute(*writes)
         folder.write(SOURCES, partial(write_sources, sources))
+        if sources.sizes["source"]:
+            folder.place(SKY_MODEL).write(sky_model_text(sources).encode())
         return {"sources": sources.sizes["source"]}
 
 
@@ -162,6 +181,13 @@ def image(
     time_blocks: int | None = None,
     update_probability: float = 1.0,
     seed: int = 0,
+    variant: str = "auto",
+    off_grid: bool = True,
+    sigmas: float = 6.0,
+    detections: int = 32,
+    receiver_noise: float | None = None,
+    free_solver: str = "auto",
+    gradient: str = "auto",
 ) -> Imaging:
     """Plan an image. Only metadata are read; `.compute()` or `.write(folder)` runs it.
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from daskcal.data.earth import geocentric, local_axes, site_of
+from daskcal.data.layouts import antennas_at
 from daskcal.data.schema import Antennas, Field
 from daskcal.runtime.types import Array
 from daskcal.sky.dft import EARTH_ROTATION
@@ -11,36 +13,7 @@ BUILT_IN = {"spiral": (-30.0, 4e3, 13.5, 32), "y": (34.0, 18e3, 25.0, 27), "disc
 
 # 2000-01-01 12:00 UTC, when precession is nil, and the sidereal angle of Greenwich then.
 _EPOCH, _EPOCH_SIDEREAL_ANGLE = 946728000.0, np.radians(280.46061837)
-_EQUATORIAL_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999e-3
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
-
-
-def local_axes(longitude: float, latitude: float) -> Array:
-    """Rows of east, north and up, in ITRF."""
-    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
-    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-    return np.array([east, np.cross(up, east), up])
-
-
-def geocentric(longitude: float, latitude: float, height: float = 0.0) -> Array:
-    """The ITRF position of a place on the WGS84 ellipsoid."""
-    radius = _EQUATORIAL_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
-    return np.asarray(
-        local_axes(longitude, latitude)[2] * (radius * np.array([1, 1, 1 - _ECCENTRICITY_SQUARED]) + height)
-    )
-
-
-def site_of(positions: Array) -> tuple[float, float]:
-    """The longitude and latitude of the array's centre."""
-    x, y, z = positions.mean(axis=0)
-    return float(np.arctan2(y, x)), float(np.arctan2(z, (1 - _ECCENTRICITY_SQUARED) * np.hypot(x, y)))
-
-
-def antennas_at(positions: Array, names: list[str], diameters: Array, telescope: str) -> Antennas:
-    count = len(names)
-    return Antennas(
-        names, positions, diameters, ["ALT-AZ"] * count, names, np.tile([0, np.pi / 2], (count, 1)), telescope
-    )
 
 
 def built_in_array(kind: str, count: int | None, radius: float | None) -> Antennas:

@@ -13,7 +13,9 @@ from daskcal.calibration import intervals
 from daskcal.calibration.constraints import JONES_TYPES
 from daskcal.calibration.polynomials import basis_functions
 from daskcal.calibration.results import gain_coordinates
+from daskcal.data.earth import site_of
 from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
+from daskcal.data.layouts import read_layout
 from daskcal.data.location import Location
 from daskcal.data.output import OutputFolder
 from daskcal.data.partition import partitions
@@ -30,7 +32,6 @@ from daskcal.runtime.units import HERTZ, METRES, RADIANS, SECONDS, angle, choice
 from daskcal.simulation import arrays
 from daskcal.simulation.gain_errors import GainErrors, PolynomialGains, RandomGains, TecScreen
 from daskcal.simulation.graph import Observation, simulated_variables
-from daskcal.simulation.layouts import read_layout
 from daskcal.simulation.skies import random_sky
 from daskcal.sky.directions import SMEARING, Direction
 from daskcal.sky.formats.makesourcedb import as_text
@@ -190,7 +191,7 @@ def simulate(
         antennas = read_layout(Location.of(array), antenna_count)
     else:
         raise OptionError(f"array is {str(array)!r}; give a layout file or one of {', '.join(arrays.BUILT_IN)}")
-    declination = arrays.site_of(antennas.positions)[1] if dec is None else angle(dec, "dec", 90)
+    declination = site_of(antennas.positions)[1] if dec is None else angle(dec, "dec", 90)
     field = Field("simulated", angle(ra, "ra"), declination)
     step, width = (
         quantity(integration, SECONDS, "integration", "8s"),

@@ -12,6 +12,8 @@ ROUND_ITERATIONS = 25
 FITTED = 1.008
 # The weights change once the model has settled, and at the latest after the longer of these stages.
 _SETTLED, _SHORT_STAGE, _LONG_STAGE = 1.5e-2, 50, 100
+# The model still improves when it changes slowly, so even a run without reweighting takes this many iterations.
+_LEAST_ITERATIONS = 400
 # Table A2.
 _SATURATED, _BOUND_TOLERANCE, _BOUND_STEP, _BOUND_PAUSE = 5e-4, 0.01, 0.618, 100
 
@@ -71,4 +73,5 @@ class Progress:
 
     def converged(self, reweights: int, tolerance: float) -> bool:
         ready = self.reweights >= reweights and self.iteration - self.stage_start >= _SHORT_STAGE
+        ready &= self.iteration >= _LEAST_ITERATIONS
         return ready and self.worst <= FITTED and self.change <= tolerance

@@ -21,10 +21,10 @@ from daskcal.imaging.hypersara.control import FITTED, ROUND_ITERATIONS, Progress
 from daskcal.imaging.hypersara.data import ChannelData, Scales, channel_data, precision_for, whitened_power
 from daskcal.imaging.hypersara.graph import Solver, State, Strengths, strips_for
 from daskcal.imaging.hypersara.iteration import Scheme
-from daskcal.imaging.hypersara.noise import measured_variance
 from daskcal.imaging.hypersara.priors import Levels
 from daskcal.imaging.masks import load_mask
 from daskcal.imaging.method import Method, Outcome, check_coverage, finest_cell
+from daskcal.imaging.noise import measured_variance
 from daskcal.imaging.problem import ImagingProblem
 from daskcal.runtime.chunks import length, split
 from daskcal.runtime.graphs import compute, gathered, persist, task, tree_reduce

@@ -5,18 +5,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from daskcal.data.earth import geocentric
 from daskcal.data.location import Location
 from daskcal.data.ms.subtables import unique_names
 from daskcal.data.schema import Antennas
 from daskcal.data.text import Line, read_lines
 from daskcal.errors import InputError
 from daskcal.runtime.types import Array
-from daskcal.simulation.arrays import antennas_at, geocentric
 
 _EARTH_RADII = (6.3e6, 6.4e6)
 _USUAL_DIAMETER = 25.0
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?\.?\d|[-+]?(nan|inf)$", re.I)
 _FORMS = "X Y Z [diameter [name]] in ITRF metres, or name longitude latitude [height] in degrees"
+
+
+def antennas_at(positions: Array, names: list[str], diameters: Array, telescope: str) -> Antennas:
+    count = len(names)
+    return Antennas(
+        names, positions, diameters, ["ALT-AZ"] * count, names, np.tile([0, np.pi / 2], (count, 1)), telescope
+    )
 
 
 def _cells(line: Line) -> list[str]:
