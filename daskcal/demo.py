@@ -7,7 +7,7 @@ from daskcal.calibration.job import calibrate
 from daskcal.data.images import open_image
 from daskcal.errors import OutputError
 from daskcal.imaging.job import image
-from daskcal.report.plots import compare_images
+from daskcal.report.image_plots import compare_images
 from daskcal.simulation.job import simulate
 
 log = logging.getLogger("daskcal")

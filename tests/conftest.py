@@ -1,19 +1,15 @@
-import json
 import os
 import shutil
 import subprocess
-import sys
 import tarfile
-import time
 from pathlib import Path
 
 import dask
 import pytest
 from hypothesis import settings
 
+from tests.support.clusters import ONE_THREAD, cluster
 from tests.support.yardstick import Yardstick
-
-ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -77,35 +73,12 @@ def no_compute():
 @pytest.fixture(scope="session")
 def scheduler(tmp_path_factory):
     """The address of a real `dask scheduler` with two `dask worker` processes, all on loopback."""
-    from distributed import Client
-
-    folder = tmp_path_factory.mktemp("cluster")
-    contact = folder / "scheduler.json"
-    common = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        contact,
-    ]
-    worker = ["worker", *common, "--nthreads", "1", "--no-nanny", "--memory-limit", "2GB", "--local-directory", folder]
-    with (folder / "log").open("w") as log:
-        processes = [
-            subprocess.Popen([sys.executable, "-m", "dask", *command], stdout=log, stderr=log, env=ONE_THREAD)
-            for command in (["scheduler", *common, "--port", "0"], worker, worker)
-        ]
-    try:
-        deadline = time.monotonic() + 120
-        while not (contact.exists() and contact.read_text().endswith("}")):
-            assert time.monotonic() < deadline, (folder / "log").read_text()
-            time.sleep(0.2)
-        address = json.loads(contact.read_text())["address"]
-        with Client(address) as client:
-            client.wait_for_workers(2, timeout=120)
+    with cluster(tmp_path_factory.mktemp("cluster")) as address:
         yield address
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+
+
+@pytest.fixture(scope="session")
+def namespaces():
+    """For tests that make network or mount namespaces, which some kernels allow only to root."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-rnm", "true"], capture_output=True).returncode:
+        pytest.skip("this user cannot make namespaces")

@@ -1,53 +1,32 @@
 """`apply_gains`: corrected and residual visibilities from gains that are known."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskcal.calibration import transfer
 from daskcal.calibration.evaluation import evaluate_gains
 from daskcal.calibration.graph import piece_reads, sample_bytes
+from daskcal.calibration.interpolation import Known, Where
+from daskcal.calibration.known import by_sample
 from daskcal.calibration.tasks import Layout, Outputs, load_piece, make_outputs
 from daskcal.calibration.tiles import cells
 from daskcal.data import opening
-from daskcal.data.gains import GAIN_DIMS, Gains, open_gains
-from daskcal.data.partition import Partition, antennas_present, partitions
+from daskcal.data.gains import GAIN_DIMS, Gains
+from daskcal.data.partition import Piece, antennas_present, partitions
 from daskcal.data.pieces import assemble_outputs, pieces_of
 from daskcal.data.saving import check_variable_names, with_variables
-from daskcal.data.schema import feeds_of
 from daskcal.data.selection import Names, select_partitions
-from daskcal.errors import InputError, OptionError
+from daskcal.errors import OptionError
 from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import as_task, task
 from daskcal.runtime.types import Array
 from daskcal.sky.directions import Direction, Sampling
 from daskcal.sky.models import resolve_directions
-
-log = logging.getLogger("daskcal")
-
-
-def _covering(positions: Array, start: Array, end: Array, preferred: Array) -> Array:
-    """The interval that holds each position, or -1. Where intervals overlap, a preferred one wins."""
-    index = np.full(len(positions), -1)
-    order = np.argsort(positions)
-    low, high = np.searchsorted(positions[order], start), np.searchsorted(positions[order], end, side="right")
-    for interval in sorted(np.flatnonzero(high > low), key=lambda k: (preferred[k], start[k] - end[k])):
-        index[order[low[interval] : high[interval]]] = interval
-    return index
-
-
-def _intervals_of(part: Partition, gains: xr.Dataset) -> tuple[Array, Array]:
-    def lookup(positions: Array, axis: str, label: str, own: str) -> Array:
-        labels = gains[label].to_numpy() if label in gains.coords else np.full(gains.sizes[axis], "")
-        return _covering(positions, gains[f"{axis}_start"].to_numpy(), gains[f"{axis}_end"].to_numpy(), labels == own)
-
-    return (
-        lookup(part.times, "time", "field_name", part.field.name),
-        lookup(part.frequencies, "frequency", "spectral_window_name", part.window.name),
-    )
 
 
 def _apply_piece(
@@ -61,7 +40,14 @@ def _apply_piece(
 ) -> dict[str, Array]:
     gains, flags = (array.reshape(-1, *array.shape[2:]) for array in (gains, flags))
     loaded = load_piece(inputs, layout, directions, bool(outputs.corrected))
-    return make_outputs(loaded, gains, flags[..., 0] | flags[..., 1], outputs)[1]
+    return make_outputs(loaded, gains, np.asarray(flags.any(axis=-1)), outputs)[1]
+
+
+def _apply_chain(
+    inputs: dict[str, Any], chain: Sequence[Known], *, where: Where, layout: Layout, **piece: Any
+) -> dict[str, Array]:
+    own, gains, flags = by_sample(chain, where)
+    return _apply_piece(inputs, gains[None], flags[None, ..., None], layout=replace(layout, cells=own), **piece)
 
 
 def _window(index: Array) -> tuple[slice, Array]:
@@ -69,28 +55,6 @@ def _window(index: Array) -> tuple[slice, Array]:
     used = index[index >= 0]
     start, stop = (int(used.min()), int(used.max()) + 1) if len(used) else (0, 1)
     return slice(start, stop), np.where(index >= 0, index - start, -1)
-
-
-def _check_match(parts: Sequence[Partition], gains: xr.Dataset, lookups: Sequence[tuple[Array, Array]]) -> None:
-    known, present = set(gains["antenna_name"].to_numpy().tolist()), antennas_present(parts)
-    if not known & set(present):
-        raise InputError(f"the gains are for other antennas: {', '.join(sorted(known))}, not {', '.join(present)}")
-    if absent := [name for name in present if name not in known]:
-        log.warning("there are no gains for %s: their baselines are flagged", ", ".join(absent))
-    covered = sum(np.count_nonzero(rows >= 0) * np.count_nonzero(columns >= 0) for rows, columns in lookups)
-    total = sum(len(rows) * len(columns) for rows, columns in lookups)
-    if covered == 0:
-        raise InputError("the gains cover none of the data's times and frequencies")
-    if covered < total:
-        log.warning(
-            "%.3g%% of the data lie outside every solution interval, and are flagged", 100 - 100 * covered / total
-        )
-    receptors = "".join(gains["receptor_row"].to_numpy().tolist())
-    for part in parts:
-        if feeds_of(part.correlations) != receptors:
-            raise InputError(f"the gains are for {receptors} feeds, and {part.name} has {', '.join(part.correlations)}")
-        if gains.attrs.get("options", {}).get("jones") == "full" and len(part.slots) < 4:
-            raise InputError(f"full Jones gains need four correlations, and {part.name} has {len(part.slots)}")
 
 
 def _in_order(models: list[Direction], names: Sequence[str]) -> list[Direction]:
@@ -101,9 +65,40 @@ def _in_order(models: list[Direction], names: Sequence[str]) -> list[Direction]:
     return [by_name[name] for name in names] if set(by_name) == set(names) else models
 
 
+def _direction_names(tables: Sequence[xr.Dataset | None]) -> list[str]:
+    names = [table["direction"].to_numpy().astype(str).tolist() for table in tables if table is not None] or [["all"]]
+    if len({len(own) for own in names} - {1}) > 1:
+        raise OptionError("the gains have different numbers of directions")
+    return list(max(names, key=len))
+
+
+def _by_interval(pieces: Sequence[Piece], table: xr.Dataset, data: str, common: dict[str, Any]) -> Iterator[Any]:
+    """Without interpolation, a task needs only the gains of its own intervals."""
+    values = [
+        da.asarray(table[name].broadcast_like(table["GAIN"]).transpose(*GAIN_DIMS).data) for name in ("GAIN", "FLAG")
+    ]
+    indices, antennas = (
+        {part: transfer.intervals_of(part, table) for part in {p.part for p in pieces}},
+        table["antenna_name"].to_numpy().tolist(),
+    )
+    for piece in pieces:
+        part = piece.part
+        (stretch, rows), (band, columns) = (
+            _window(indices[part][0][piece.times]),
+            _window(indices[part][1][piece.channels]),
+        )
+        layout = Layout(
+            Sampling.of(part, piece.times, piece.channels),
+            *part.baselines(antennas),
+            cells(rows, columns, length(band)),
+        )
+        reads = piece_reads(piece, data, common["directions"])
+        yield task(_apply_piece, reads, *(as_task(array[stretch, band]) for array in values), layout=layout, **common)
+
+
 def apply_gains(
     visibilities: opening.Visibilities,
-    gains: Gains,
+    gains: Gains | Sequence[Gains],
     *,
     corrected: str | None = None,
     residual: str | None = None,
@@ -113,6 +108,10 @@ def apply_gains(
     subtract: Names = None,
     towards: str | int | None = None,
     polynomial: bool = False,
+    term: str | None = None,
+    interpolation: str = "auto",
+    time_gap: str | None = None,
+    freq_gap: str | None = None,
     data: str = "DATA",
     field: Names = None,
     window: Names = None,
@@ -123,12 +122,16 @@ def apply_gains(
     `residual` names D - G_p M G_q^H, and needs the `model`. With neither, `corrected` is "CORRECTED_DATA".
     With several directions, `towards` names the one whose gains correct, and `subtract` those to take out first.
     `polynomial` takes each channel's gains from the polynomial of a consensus solve.
+    `gains` may be a list, outermost first, in which "parallactic" is that term. docs/chains.md describes the transfer
+    to other times, channels and fields.
     """
-    tree, table = opening.open(visibilities), open_gains(gains)
+    tree, gaps = opening.open(visibilities), transfer.parse_gaps(time_gap, freq_gap)
     parts = select_partitions(partitions(tree), field, window)
+    tables = transfer.chain_of(gains, parts, term)
     if polynomial:
-        table = evaluate_gains(table, np.concatenate([part.frequencies for part in parts]))
-    names = [str(name) for name in table["direction"].to_numpy()]
+        frequencies = np.concatenate([part.frequencies for part in parts])
+        tables = [table if table is None else evaluate_gains(table, frequencies) for table in tables]
+    names = _direction_names(tables)
     outputs = Outputs.of(
         residual, "CORRECTED_DATA" if corrected is None and residual is None else corrected, subtract, towards, names
     )
@@ -138,28 +141,29 @@ def apply_gains(
         if residual or outputs.subtracted
         else []
     )
-    lookups = [_intervals_of(part, table) for part in parts]
-    _check_match(parts, table, lookups)
-    values = [
-        da.asarray(table[name].broadcast_like(table["GAIN"]).transpose(*GAIN_DIMS).data) for name in ("GAIN", "FLAG")
+    hows = [
+        ("none", "none") if table is None else transfer.interpolations(parts, table, interpolation) for table in tables
     ]
-
-    indices, antennas = dict(zip(parts, lookups, strict=True)), table["antenna_name"].to_numpy().tolist()
-    results = []
-    for piece in pieces_of(parts, sample_bytes(len(models), outputs)):
-        part = piece.part
-        (stretch, rows), (band, columns) = (
-            _window(indices[part][0][piece.times]),
-            _window(indices[part][1][piece.channels]),
+    pieces, common = pieces_of(parts, sample_bytes(len(models), outputs)), {"directions": models, "outputs": outputs}
+    if hows == [("none", "none")] and tables[0] is not None and not any(gaps):
+        made = list(_by_interval(pieces, tables[0], data, common))
+    else:
+        chain, antennas = (
+            [transfer.known_term(table, parts, how, gaps) for table, how in zip(tables, hows, strict=True)],
+            antennas_present(parts),
         )
-        sampling = Sampling.of(part, piece.times, piece.channels)
-        made = task(
-            _apply_piece,
-            piece_reads(piece, data, models),
-            *(as_task(array[stretch, band]) for array in values),
-            layout=Layout(sampling, *part.baselines(antennas), cells(rows, columns, length(band))),
-            directions=models,
-            outputs=outputs,
-        )
-        results.append((piece, {name: made[name] for name in outputs.dtypes}))
+        made = [
+            task(
+                _apply_chain,
+                piece_reads(p, data, models),
+                chain,
+                where=Where.of(p.part, p.times, p.channels, antennas),
+                layout=Layout(Sampling.of(p.part, p.times, p.channels), *p.part.baselines(antennas), np.zeros(0)),
+                **common,
+            )
+            for p in pieces
+        ]
+    results = [
+        (piece, {name: result[name] for name in outputs.dtypes}) for piece, result in zip(pieces, made, strict=True)
+    ]
     return with_variables(tree, assemble_outputs(results, outputs.dtypes))

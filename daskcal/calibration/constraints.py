@@ -8,6 +8,9 @@ from daskcal.runtime.types import Array
 JONES_TYPES = ("scalar", "diag", "full")
 SCALAR, DIAGONAL, FULL = range(3)
 
+GAIN_TYPES = ("complex", "phase", "amplitude", "delay", "tec")
+COMPLEX, PHASE, AMPLITUDE = range(3)
+SLOPES = GAIN_TYPES[3:]
 # FREE[jones][k] is the flattened gain that free parameter k multiplies.
 FREE = (np.array([[1.0, 0, 0, 1]]), np.eye(4)[::3], np.eye(4))
 
@@ -72,3 +75,12 @@ def constrained_step(
             step[i, start + stride * r] = x[r]
             if jones == SCALAR:
                 step[1, start + stride * r + 1] = x[r]
+
+
+@helper
+def projected(gain: complex, step: complex, kind: int) -> complex:
+    """The step to the best gain of this kind. For one unknown that is the nearest to the best free gain."""
+    free = gain + step
+    if kind == PHASE:
+        return free / abs(free) - gain if free != 0 else 0j
+    return complex(max(free.real, 0.1 * gain.real), 0.0) - gain

@@ -8,11 +8,14 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskcal.calibration import tasks
+from daskcal.calibration.interpolation import Where
 from daskcal.calibration.intervals import Axis
-from daskcal.calibration.solve import solve_sums
+from daskcal.calibration.known import Around
+from daskcal.calibration.solve import Solution, solve_sums
 from daskcal.calibration.solvers import SolverSettings
 from daskcal.calibration.tasks import Layout, Outputs
 from daskcal.calibration.tiles import Tile, cells
+from daskcal.data.journal import Journal
 from daskcal.data.partition import Partition, Piece
 from daskcal.data.selection import UvRange
 from daskcal.runtime.graphs import task, tree_reduce
@@ -34,9 +37,14 @@ class Problem:
     settings: SolverSettings
     outputs: Outputs
     widths: Array  # of the smoothing kernels, over (antenna, direction, time or frequency)
+    around: Around | None = None
 
     def reads(self, piece: Piece) -> dict[str, Any]:
-        return piece_reads(piece, self.data, self.directions)
+        reads = piece_reads(piece, self.data, self.directions)
+        if self.around:
+            where = Where.of(piece.part, piece.times, piece.channels, self.antennas)
+            reads |= {"outer": list(self.around.outer), "previous": self.around.previous, "where": where}
+        return reads
 
     def layout(self, piece: Piece, tile: Tile, by_channel: bool = False) -> Layout:
         """`by_channel` makes each of the piece's channels an interval."""
@@ -134,3 +142,22 @@ def tile_tasks(problem: Problem, tile: Tile) -> TileTasks:
     if tile.fits:
         return _in_one_task(problem, tile)
     return with_solution(problem, tile, task(solve_sums, tile_moments(problem, tile), settings=problem.settings))
+
+
+def _tile_arrays(solution: Solution, tally: tasks.Tally) -> dict[str, Array]:
+    return vars(solution) | vars(tally)
+
+
+def journalled(problem: Problem, solved: Solved, journal: Journal) -> tuple[Solved, list[Delayed]]:
+    """Tiles that the journal holds are not solved again. Also returns the tasks that record the others."""
+    grid, records = [], []
+    for row in solved.grid:
+        grid.append(list(row))
+        for number, (tile, made) in enumerate(row):
+            key = tile.times, tile.frequencies
+            records += journal.record(key, _tile_arrays, made.solution, made.tally)
+            if journal.holds(key):
+                solution, tally = (journal.recall(key, kind) for kind in (Solution, tasks.Tally))
+                outputs = made.outputs if solved.variables else with_solution(problem, tile, solution).outputs
+                grid[-1][number] = tile, TileTasks(solution, tally, outputs)
+    return Solved(grid, solved.variables), records

@@ -11,16 +11,13 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from daskcal.calibration import results
-from daskcal.calibration.consensus.graph import ConsensusPlan
-from daskcal.calibration.consensus.settings import consensus_settings
-from daskcal.calibration.graph import Problem, Solved, sample_bytes, tile_tasks, with_solution
-from daskcal.calibration.moments import Moments
+from daskcal.calibration.chains import ChainSolver
+from daskcal.calibration.dispatch import TermSolver
+from daskcal.calibration.graph import Solved, journalled, sample_bytes
 from daskcal.calibration.posing import pose_problem
-from daskcal.calibration.smoothing_graph import smoothed_solutions
-from daskcal.calibration.tiles import plan_tiles
 from daskcal.data import opening
-from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
-from daskcal.data.journal import describe_run
+from daskcal.data.gains import GAIN_DIMS, GAINS_STORE, TERMS_GROUP
+from daskcal.data.journal import Journal, describe_run
 from daskcal.data.output import OutputFolder
 from daskcal.data.pieces import assemble_outputs
 from daskcal.data.saving import check_saveable, saving_variables, with_variables
@@ -29,22 +26,11 @@ from daskcal.data.signatures import run_signature
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store
 from daskcal.runtime.graphs import as_task, compute, compute_dataset, task
+from daskcal.runtime.plans import plan_of
 from daskcal.runtime.resources import Budget, current_budget
 from daskcal.runtime.types import Array, PathLike
 
 log = logging.getLogger("daskcal")
-
-
-def _independent(problem: Problem, budget: Budget) -> Solved:
-    smoothed, count = problem.widths.any(), len(problem.directions)
-    held = 3 * Moments.bytes_per_interval(len(problem.antennas), count, 1) if smoothed else 0
-    tiles = plan_tiles(
-        problem.parts, problem.time, problem.frequency, sample_bytes(count, problem.outputs), budget, held
-    )
-    if not smoothed:
-        return Solved([[(tile, tile_tasks(problem, tile)) for tile in row] for row in tiles])
-    rows = zip(tiles, smoothed_solutions(problem, tiles), strict=True)
-    return Solved([[(t, with_solution(problem, t, s)) for t, s in zip(*row, strict=True)] for row in rows])
 
 
 @dataclass(frozen=True)
@@ -52,6 +38,7 @@ class _Results:
     gains: xr.Dataset
     visibilities: xr.DataTree
     totals: Delayed
+    records: list[Delayed]
 
 
 class Calibration:
@@ -60,14 +47,10 @@ class Calibration:
     `options` holds every option, the derived ones too.
     """
 
-    def __init__(self, tree: xr.DataTree, problem: Problem, options: dict[str, Any]) -> None:
-        self._tree, self._problem, self._budget, self._consensus = tree, problem, current_budget(), None
-        if options["consensus"] is not None:
-            settings = consensus_settings(options, problem.time, problem.frequency)
-            self._consensus = ConsensusPlan(problem, settings, options["agents"], self._budget)
-            options = options | {"admm_iterations": settings.iterations}
-        self.options = options
-        self._stamp = stamp("gains", options, opening.identities(problem.parts))
+    def __init__(self, tree: xr.DataTree, solver: TermSolver | ChainSolver, budget: Budget) -> None:
+        self._tree, self._solver, self._problem, self._budget = tree, solver, solver.problem, budget
+        self.options = options = solver.options
+        self._stamp = stamp("gains", options, opening.identities(self._problem.parts))
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -75,23 +58,26 @@ class Calibration:
         shown = ", ".join(f"{dim}: {size}" for dim, size in zip(GAIN_DIMS, sizes, strict=False))
         return f"<daskcal.Calibration of {self.options['jones']} gains ({shown})>"
 
-    def _assemble(self, solved: Solved) -> _Results:
+    def _assemble(self, solved: Solved, journal: Journal) -> _Results:
+        solved, records = journalled(self._problem, solved, journal)
         problem, grid = self._problem, solved.grid
         gains = results.in_ascending_order(results.gains_dataset(problem, grid).assign(solved.variables))
         pieces = [pair for row in grid for tile, made in row for pair in zip(tile.pieces, made.outputs, strict=True)]
         tree = with_variables(self._tree, assemble_outputs(pieces, problem.outputs.dtypes))
-        return _Results(gains.assign_attrs(self._stamp), tree, results.totals(grid))
+        return _Results(gains.assign_attrs(self._stamp), tree, results.totals(grid), records)
 
     @cached_property
     def _lazy(self) -> _Results:
-        solved = self._consensus.unrolled() if self._consensus else _independent(self._problem, self._budget)
-        return self._assemble(solved)
+        return self._assemble(self._solver.lazy(), Journal())
 
-    def _after_rounds(self) -> _Results:
-        return self._assemble(self._consensus.run()) if self._consensus else self._lazy
+    def _after_rounds(self, journal: Journal) -> _Results:
+        return self._assemble(self._solver.run(journal), journal)
 
     def _summary(self, total: results.Totals, terms: Array | None) -> dict[str, Any]:
         summary = results.summarise(self._problem, total)
+        for warning in self._solver.warnings:
+            log.warning(warning)
+            summary["warnings"].append(warning)
         if terms is not None:
             summary["terms"] = dict(zip(*(v.tolist() for v in np.unique(terms, return_counts=True)), strict=True))
             log.info("terms: %s", ", ".join(f"{n} in {count} time intervals" for n, count in summary["terms"].items()))
@@ -107,15 +93,41 @@ class Calibration:
         """The input's tree, with the outputs that were asked for as lazy variables."""
         return self._lazy.visibilities
 
+    @property
+    def terms(self) -> dict[str, xr.Dataset]:
+        """The gains of each term of a chain, once it has run."""
+        return dict(self._solver.tables)
+
     def graph(self) -> Delayed:
         """The graph of the solve, or of its first round, for example to `visualize()`. Nothing runs."""
-        return self._consensus.first_round() if self._consensus else self._lazy.totals
+        return self._solver.graph()
+
+    def plan(self) -> dict[str, Any]:
+        """The chunks, tasks, peak memory and bytes written that a run is expected to have."""
+        problem, solver = self._problem, self._solver
+        tiles = [tile for row in solver.tiles for tile in row]
+        chunks = [group for tile in tiles for group in ([tile.pieces] if tile.fits else [[p] for p in tile.pieces])]
+        samples = [sum(piece.samples for piece in group) for group in chunks]
+        gains = len(problem.time) * len(problem.frequency) * len(problem.antennas) * len(problem.directions) * 36
+        return plan_of(
+            self.graph(),
+            self._budget,
+            chunks=len(chunks),
+            chunk_bytes=max(samples) * sample_bytes(len(problem.directions), problem.outputs),
+            written=gains + sum(samples) * sum(np.dtype(kind).itemsize for kind in problem.outputs.dtypes.values()),
+            held=solver.held_bytes,
+            rounds=solver.has_rounds,
+        )
 
     def compute(self) -> xr.Dataset:
         """Solve, and return the gains in memory with the run's summary as an attribute. Nothing is written."""
-        made = self._after_rounds()
+        made = self._after_rounds(Journal())
         gains, total = compute_dataset(made.gains, made.totals, label="calibrating")
         return gains.assign_attrs(summary=self._summary(total, gains.get("TERMS")))
+
+    def _groups(self, gains: xr.Dataset) -> dict[str, xr.Dataset]:
+        chain = {"chain": self._solver.names} if self._solver.names else {}
+        return {"": gains.assign_attrs(chain)} | {f"{TERMS_GROUP}/{name}": table for name, table in self.terms.items()}
 
     def write(self, output: PathLike, *, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
         """Solve; write the gains to the folder `output` and any outputs to the input.
@@ -131,13 +143,15 @@ class Calibration:
         check_saveable(self._tree, names, overwrite or resume)
         with folder.running(run, resume) as journal:
             check_saveable(self._tree, names, overwrite or journal.resumed)
-            made = self._after_rounds()
+            made = self._after_rounds(journal)
             with (
-                new_store(folder.place(GAINS_STORE), {"": made.gains}, overwrite, journal) as writes,
-                saving_variables(made.visibilities, names, overwrite) as columns,
+                new_store(folder.place(GAINS_STORE), self._groups(made.gains), overwrite, journal) as writes,
+                saving_variables(made.visibilities, names, journal) as columns,
             ):
                 terms = as_task(made.gains["TERMS"].data) if "TERMS" in made.gains else task(_nothing)
-                summary = self._summary(*compute(made.totals, terms, *writes, *columns, label="calibrating")[:2])
+                summary = self._summary(
+                    *compute(made.totals, terms, *made.records, *writes, *columns, label="calibrating")[:2]
+                )
             return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
 
 
@@ -153,6 +167,10 @@ def calibrate(
     smearing: str = "none",
     data: str = "DATA",
     jones: str | None = None,
+    gain_type: str = "complex",
+    terms: Any = None,
+    cycles: int | None = None,
+    robust: bool = False,
     time_interval: int | str | None = None,
     freq_interval: int | str | None = None,
     smooth_time: str | None = None,
@@ -189,9 +207,10 @@ def calibrate(
 ) -> Calibration:
     """Plan a solve for antenna gains. Only metadata are read; `.compute()` or `.write(folder)` runs it.
 
-    The options are those of `daskcal calibrate`; docs/calibration.md and docs/consensus.md describe them.
+    The options are those of `daskcal calibrate`; docs/calibration.md, chains.md and consensus.md describe them.
     """
     given = {name: value for name, value in locals().items() if name != "visibilities"}
-    tree = opening.open(visibilities)
-    problem, options = pose_problem(tree, given)
-    return Calibration(tree, problem, options)
+    tree, budget = opening.open(visibilities), current_budget()
+    if terms is not None or robust:
+        return Calibration(tree, ChainSolver(tree, given, budget), budget)
+    return Calibration(tree, TermSolver(*pose_problem(tree, given), budget), budget)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from daskcal.calibration import intervals, newton, solvers
 from daskcal.calibration.consensus.settings import OPTIONS as CONSENSUS_OPTIONS
-from daskcal.calibration.constraints import JONES_TYPES
+from daskcal.calibration.constraints import GAIN_TYPES, JONES_TYPES, SLOPES
 from daskcal.calibration.graph import Problem
 from daskcal.calibration.moments import Moments
 from daskcal.calibration.smoothing import kernel_widths
@@ -62,7 +62,20 @@ def _solver_settings(
     in_range(options["tolerance"], 0, 1, "tolerance")
     solver, path = choice(options["solver"], solvers.SOLVERS, "solver"), choice(options["path"], solvers.PATHS, "path")
     sweeping, jones, budget = solver in solvers.SWEEPING, JONES_TYPES.index(options["jones"]), current_budget()
-    feed = choice(options["feed_forward"] or ("antenna" if sweeping else "none"), solvers.FEED_FORWARD, "feed forward")
+    kind = GAIN_TYPES.index(options["gain_type"])
+    usual = "both" if kind else "antenna" if sweeping else "none"
+    feed = choice(options["feed_forward"] or usual, solvers.FEED_FORWARD, "feed forward")
+    if kind and (
+        options["jones"] == "full"
+        or not sweeping
+        or feed != usual
+        or options["stop"] != "step"
+        or options["consensus"] is not None
+    ):
+        raise OptionError(
+            f"{options['gain_type']} gains are diag or scalar, with one of the solvers {', '.join(solvers.SWEEPING)}; "
+            "they take no --consensus, --feed-forward or --stop"
+        )
     if not sweeping:
         if feed != "none" or path == "direct":
             raise OptionError(
@@ -84,6 +97,7 @@ def _solver_settings(
         STOPPING_RULES.index(choice(options["stop"], STOPPING_RULES, "stop")),
         path,
         budget.task_limit,
+        kind,
     )
 
 
@@ -105,6 +119,11 @@ def pose_problem(tree: xr.DataTree, given: dict[str, Any]) -> tuple[Problem, dic
         "jones": _jones_type(given["jones"], parts),
         "reference_antenna": antennas[preference[0]],
     }
+    slope = choice(given["gain_type"], GAIN_TYPES, "gain type") in SLOPES
+    if (slope and widths.any()) or (given["gain_type"] != "complex" and np.ptp(widths, axis=(0, 1)).any()):
+        raise OptionError("delay and tec gains take no smoothing, and phase and amplitude gains one width for all")
+    if given["terms"] is None and not given["robust"]:
+        options = {name: value for name, value in options.items() if name not in ("terms", "cycles", "robust")}
     if options["time_interval"] is None:
         options["time_interval"] = 1 if widths[..., 0].any() else intervals.default_time_interval(parts)
     if options["consensus"] is None:
@@ -124,6 +143,12 @@ def pose_problem(tree: xr.DataTree, given: dict[str, Any]) -> tuple[Problem, dic
     check_variable_names(outputs.names, tree)
     time = intervals.time_axis(parts, options["time_interval"])
     frequency = intervals.frequency_axis(parts, options["freq_interval"])
+    if slope:  # the interval is the band of one slope, and each channel has its own gain
+        bands, frequency = len(frequency), intervals.frequency_axis(parts, 1)
+        if bands == len(frequency):
+            raise OptionError(
+                f"{given['gain_type']} needs several channels in an interval; give a longer --freq-interval"
+            )
     uv_range = UvRange.parse(given["uv_range"])
     problem = Problem(parts, given["data"], directions, antennas, time, frequency, uv_range, settings, outputs, widths)
     return problem, options | {"feed_forward": settings.feed_forward}

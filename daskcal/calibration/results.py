@@ -66,11 +66,16 @@ def _coordinates(name: str, axis: Axis, group: str, units: dict[str, str]) -> di
 def gain_coordinates(
     time: Axis, frequency: Axis, antennas: Sequence[str], directions: Sequence[Direction], part: Partition
 ) -> dict[str, Any]:
-    receptors = list(feeds_of(part.correlations))
+    receptors, known = (
+        list(feeds_of(part.correlations)),
+        dict(zip(part.antennas.names, part.antennas.positions, strict=True)),
+    )
+    positions = np.array([known.get(name, np.full(3, np.nan)) for name in antennas])
     return {
         **_coordinates("time", time, "field_name", {"units": "s", "format": "unix"}),
         **_coordinates("frequency", frequency, "spectral_window_name", {"units": "Hz"}),
         "antenna_name": list(antennas),
+        **{f"antenna_{axis}": ("antenna_name", positions[:, k], {"units": "m"}) for k, axis in enumerate("xyz")},
         "direction": [direction.name for direction in directions],
         "direction_ra": ("direction", [direction.ra for direction in directions], {"units": "rad"}),
         "direction_dec": ("direction", [direction.dec for direction in directions], {"units": "rad"}),
@@ -139,7 +144,7 @@ def totals(grid: TileGrid) -> Delayed:
     return tree_reduce([task(_tile_totals, item.solution, item.tally) for row in grid for _, item in row], fan_in=16)
 
 
-def _refuse_empty(problem: Problem, total: Totals) -> None:
+def refuse_empty(problem: Problem, total: Totals) -> None:
     if total.counts[0] == 0:
         raise NoDataError(explain_unusable(total.counts))
     if empty := [d.name for d, power in zip(problem.directions, total.model_power, strict=True) if power == 0]:
@@ -153,7 +158,7 @@ def _refuse_empty(problem: Problem, total: Totals) -> None:
 
 def summarise(problem: Problem, total: Totals) -> dict[str, Any]:
     """Raises if nothing was solved, and logs what looks wrong."""
-    _refuse_empty(problem, total)
+    refuse_empty(problem, total)
     weighted, samples, residual, data = total.fit
     hands = sorted({slot // 2 for part in problem.parts for slot in part.slots if slot % 3 == 0})
     flagged = total.flagged[:, hands].mean(axis=1) / total.solved

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskcal.calibration import newton, sweeps
 from daskcal.calibration.block import Block
-from daskcal.calibration.constraints import FULL
+from daskcal.calibration.constraints import FULL, PHASE
 from daskcal.calibration.equations import Equations, Workspace, equations_of, joined, normal_blocks, split
 from daskcal.calibration.gauge import freedom, reference_turn
 from daskcal.calibration.moments import Moments, moments_of
@@ -86,6 +86,7 @@ def solve_sums(sums: Moments | Stack, settings: SolverSettings) -> Solution:
     coverage = Coverage.of(sums)
     alive = solvable(coverage, settings.jones, settings.min_baselines, settings.excluded)
     start = starting_gains(coverage, alive)
+    start = (start != 0).astype(complex) if settings.kind == PHASE else start
     gains, iterations, converged = minimise(sums, start, alive, coverage.brightest_first, settings)
     flags = gain_flags(gains, coverage, alive, settings.jones)
     free = freedom(coverage.model.sum(axis=1), settings.jones)

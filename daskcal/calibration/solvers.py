@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from daskcal.calibration import newton
-from daskcal.calibration.constraints import FULL
+from daskcal.calibration.constraints import COMPLEX, FULL
 from daskcal.calibration.moments import Moments
 from daskcal.calibration.stack import Stack
 from daskcal.calibration.sweeps import COST, Scheme
@@ -33,6 +33,7 @@ class SolverSettings:
     rule: int = 0
     path: str = "auto"
     memory: float = float("inf")  # of one task
+    kind: int = COMPLEX
 
     @property
     def antennas(self) -> int:
@@ -54,6 +55,7 @@ class SolverSettings:
             rule=self.rule,
             max_iterations=self.max_iterations,
             tolerance=self.tolerance,
+            kind=self.kind,
         )
 
 

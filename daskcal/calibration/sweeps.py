@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskcal.calibration.constraints import SCALAR, constrained_step
+from daskcal.calibration.constraints import COMPLEX, SCALAR, constrained_step, projected
 from daskcal.calibration.equations import Equations, Workspace, antenna_equations, unknown_of
 from daskcal.runtime.compiled import helper, inlined, kernel
 from daskcal.runtime.types import Array
@@ -37,6 +37,7 @@ class Scheme(NamedTuple):
     rule: int
     max_iterations: int
     tolerance: float
+    kind: int = COMPLEX  # any other needs feed-forward by antenna and by direction
 
 
 class Task(NamedTuple):
@@ -102,6 +103,8 @@ def _pass(
                     step = gradient = 0j
                 elif scheme.jones == SCALAR:
                     gradient = (gradient + space.gradient[1 - i, k ^ 1]) / 2 if k % 2 == i else 0j
+                if scheme.kind != COMPLEX and step != 0:
+                    step = projected(unknown_of(g, p, i, k), step, scheme.kind)
                 row = 4 * (k // 2) + 2 * i + k % 2
                 slope += gradient.real**2 + gradient.imag**2
                 scale += space.hessian[i, k, k].real ** 2 * (g[row, 0, p] ** 2 + g[row, 1, p] ** 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from daskcal.calibration import known
 from daskcal.calibration.block import Block
 from daskcal.calibration.correct import correct
 from daskcal.calibration.moments import Moments, moments_of
@@ -109,6 +110,10 @@ def load_piece(
     if (bad := coherency.not_finite(model)) is not None:
         samples.drop_bad_model(bad)
     block = Block(samples.data, samples.weight, model, sampling.slots, layout.antenna1, layout.antenna2, layout.cells)
+    if inputs.get("outer"):
+        block = known.corrected(block, inputs["outer"], inputs["where"])
+    if inputs.get("previous") is not None:
+        block = known.reweighted(block, inputs["previous"], inputs["where"])
     return Loaded(block, samples.counts, load_samples(arrays, sampling.frequencies).weight if correcting else None)
 
 

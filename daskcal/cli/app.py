@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import daskcal
-from daskcal.cli import calibration, files, imaging, simulation
+from daskcal.cli import calibration, files, imaging, simulation, workflows
 from daskcal.cli.process import print_log, tune_process
 
 USER_ERROR = 2
@@ -22,7 +22,11 @@ for command in (
     calibration.predict,
     calibration.calibrate,
     calibration.apply,
+    calibration.flag,
     imaging.image,
+    imaging.selfcal,
+    workflows.run,
+    workflows.report,
 ):
     app.command()(command)
 
@@ -47,8 +51,10 @@ def run(arguments: Sequence[str]) -> int:
         app(list(arguments), prog_name="daskcal")
     except SystemExit as end:
         return int(end.code or 0)
-    except daskcal.DaskcalError as error:
-        print(f"error: {error}", file=sys.stderr)
+    except (daskcal.DaskcalError, OSError) as error:
+        from daskcal.data.location import redact
+
+        print(f"error: {redact(str(error))}", file=sys.stderr)
         return USER_ERROR
     return 0
 

@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import daskcal
 from daskcal.cli import options as shared
 
 Model = Annotated[
@@ -40,6 +39,17 @@ def calibrate(
     smearing: shared.Smearing = "none",
     data: shared.Data = "DATA",
     jones: Annotated[str | None, Option(metavar="full|diag|scalar", help="The gains' form. Default: diag.")] = None,
+    gain_type: Annotated[str, Option(metavar="NAME", help="complex, phase, amplitude, delay or tec.")] = "complex",
+    terms: Annotated[
+        list[str] | None,
+        Option(
+            "--term",
+            metavar="NAME:KEY=VALUE,...",
+            help="A term of a chain, such as K:type=delay,time=scan. Outermost first.",
+        ),
+    ] = None,
+    cycles: Annotated[int | None, Option(help="Passes over the chain. Default: 3.")] = None,
+    robust: shared.Robust = False,
     time_interval: Annotated[
         str | None, Option(metavar="10|80s|scan|inf", help="Samples or time per solution. Default: about a minute.")
     ] = None,
@@ -111,21 +121,37 @@ def calibrate(
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
+    resume: shared.Resume = False,
+    dry_run: shared.DryRun = False,
+    graph: shared.Graph = None,
+    report: shared.Report = False,
 ) -> None:
     """Solve for antenna gains, and write DIR/gains.zarr."""
-    with shared.running(dict(locals())) as options:
-        daskcal.calibrate(inputs, **options).write(output, overwrite=overwrite)
+    shared.execute("calibrate", dict(locals()))
 
 
 def apply(
     inputs: shared.Inputs,
-    gains: Annotated[str, Argument(metavar="GAINS", help="A gains.zarr store, or the folder that holds it.")],
+    gains: Annotated[
+        str, Argument(metavar="GAINS", help="A gains.zarr store, the folder that holds it, or an H5parm.")
+    ],
+    inner: Annotated[
+        list[str] | None, Option(metavar="GAINS", help="Further gains, each nearer to the sky; or `parallactic`.")
+    ] = None,
     corrected: Corrected = None,
     residual: Residual = None,
     model: Model = None,
     directions: shared.Directions = None,
     smearing: shared.Smearing = "none",
     polynomial: Polynomial = False,
+    term: Annotated[str | None, Option(metavar="NAME", help="One term of a chain, or tables of an H5parm.")] = None,
+    interpolation: Annotated[
+        str, Option(metavar="auto|none|nearest|linear", help="`auto` is linear outside the solutions' intervals.")
+    ] = "auto",
+    time_gap: Annotated[
+        str | None, Option(metavar="TIME", help="Bridge flagged gains between good ones this far apart.")
+    ] = None,
+    freq_gap: Annotated[str | None, Option(metavar="WIDTH", help="The same in frequency.")] = None,
     data: shared.Data = "DATA",
     subtract: Subtract = None,
     towards: Towards = None,
@@ -135,13 +161,14 @@ def apply(
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
+    resume: shared.Resume = False,
+    dry_run: shared.DryRun = False,
+    graph: shared.Graph = None,
 ) -> None:
     """Add corrected or residual data to INPUT, from known gains."""
-    with shared.running(dict(locals())) as options:
-        names = [name for name in (corrected, residual) if name is not None]
-        if not names:
-            raise daskcal.OptionError("name an output with --corrected or --residual")
-        daskcal.save(daskcal.apply_gains(inputs, **options), names, overwrite=overwrite)
+    given = dict(locals())
+    given["gains"] = [gains, *(given.pop("inner") or ())]
+    shared.execute("apply", given)
 
 
 def predict(
@@ -157,7 +184,24 @@ def predict(
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
+    resume: shared.Resume = False,
+    dry_run: shared.DryRun = False,
+    graph: shared.Graph = None,
 ) -> None:
     """Add the visibilities of a sky model to INPUT."""
-    with shared.running(dict(locals())) as options:
-        daskcal.save(daskcal.predict(inputs, **options), name, overwrite=overwrite)
+    shared.execute("predict", dict(locals()))
+
+
+def flag(
+    inputs: shared.Inputs,
+    data: Annotated[str | None, Option(metavar="NAME", help="Column or variable that holds residuals.")] = None,
+    sigmas: Annotated[float, Option(help="Flag beyond this many times their robust rms.")] = 5.0,
+    restore: Annotated[bool, Option("--restore", help="Put back the flags from before the first run.")] = False,
+    threads: shared.Threads = None,
+    scheduler: shared.Scheduler = None,
+    memory: shared.Memory = None,
+    dry_run: shared.DryRun = False,
+    graph: shared.Graph = None,
+) -> None:
+    """Flag outliers in INPUT, and keep its first flags as FLAG_BACKUP."""
+    shared.execute("flag", dict(locals()))

@@ -47,7 +47,16 @@ def info(inputs: shared.Inputs, as_json: Annotated[bool, Option("--json", help="
 
 def convert(
     inputs: shared.Inputs,
-    output: Annotated[str, Argument(metavar="OUTPUT", help="Its extension gives the format: .ms or .zarr.")],
+    output: Annotated[
+        str,
+        Argument(metavar="OUTPUT", help="Its extension gives the format: .ms, .zarr, .h5, .skymodel, .csv or .fits."),
+    ],
+    time_average: Annotated[
+        str | None, Option(metavar="4|30s|scan", help="Average this many integrations, or this long.")
+    ] = None,
+    freq_average: Annotated[
+        str | None, Option(metavar="8|1MHz|window", help="Average this many channels, or this wide.")
+    ] = None,
     positions: Annotated[str | None, _station(metavar="FILE", help="ITRF X, Y and Z of each antenna.")] = None,
     caltable: Annotated[str | None, _station(metavar="FILE", help="The station's gains, to apply.")] = None,
     subband: Annotated[int | None, _station(help="Default: from the file's name.")] = None,
@@ -57,11 +66,9 @@ def convert(
     scheduler: shared.Scheduler = None,
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
+    resume: shared.Resume = False,
+    dry_run: shared.DryRun = False,
+    graph: shared.Graph = None,
 ) -> None:
-    """Write INPUT in another format."""
-    with shared.running(dict(locals())):
-        source: Any = inputs
-        if positions is not None:
-            station: dict[str, Any] = {"caltable": caltable, "subband": subband, "rcu_mode": rcu_mode}
-            source = daskcal.open_station(inputs, positions=positions, integration=integration, **station)
-        daskcal.convert(source, output, overwrite=overwrite)
+    """Write visibilities, gains, a sky or a model image in another format."""
+    shared.execute("convert", dict(locals()))

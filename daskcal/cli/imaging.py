@@ -1,15 +1,16 @@
 """`daskcal image`."""
 
+import inspect
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-import daskcal
 from daskcal.cli import options as shared
 
 _CLEAN = "CLEAN"
 _sara = partial(Option, rich_help_panel="HyperSARA and its relatives")
+_loop = partial(Option, rich_help_panel="Self-calibration")
 _active = partial(Option, rich_help_panel="Active set")
 
 
@@ -71,7 +72,48 @@ def image(
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
     resume: shared.Resume = False,
+    dry_run: shared.DryRun = False,
+    graph: shared.Graph = None,
+    report: shared.Report = False,
 ) -> None:
     """Make images, and write them to DIR as image.zarr and FITS files."""
-    with shared.running(dict(locals())) as options:
-        daskcal.image(inputs, **options).write(output, overwrite=overwrite, resume=resume)
+    shared.execute("image", dict(locals()))
+
+
+def selfcal(
+    inputs: shared.Inputs,
+    output: shared.Output,
+    model: Annotated[
+        list[str] | None, _loop(metavar="COLUMN|SKYFILE|point", help="To start from. Default: an image of the data.")
+    ] = None,
+    rounds: Annotated[int, _loop(help="Most solves against an image.")] = 12,
+    improvement: Annotated[float, _loop(help="A stage ends when the rms falls by less than this share.")] = 0.03,
+    amplitude: Annotated[bool, _loop(help="After the phases, solve for amplitudes too.")] = True,
+    time_interval: Annotated[
+        str | None, _loop(metavar="10|80s|scan|inf", help="Of the phases. Default: about a minute.")
+    ] = None,
+    amplitude_interval: Annotated[
+        str | None, _loop(metavar="10|80s|scan|inf", help="Of amplitudes and directions. Default: the same.")
+    ] = None,
+    freq_interval: Annotated[str | None, _loop(metavar="16|2MHz|window|inf", help="Default: window.")] = None,
+    jones: Annotated[str | None, _loop(metavar="diag|scalar", help="The gains' form. Default: diag.")] = None,
+    robust: shared.Robust = False,
+    directions: Annotated[
+        str | None, _loop(metavar="N|FILE", help="End with gains for N clusters of the model, or DS9 regions.")
+    ] = None,
+    auto_threshold: Annotated[float, Option(help="Stop at this many times the noise.", rich_help_panel=_CLEAN)] = 5.0,
+    **imaging: Any,
+) -> None:
+    """Image, solve against the image and repeat; write the best round to DIR."""
+    given = dict(locals())
+    shared.execute("selfcal", given.pop("imaging") | given)
+
+
+def _add_imaging_options() -> None:
+    own, others = (dict(inspect.signature(command).parameters) for command in (selfcal, image))
+    del own["imaging"]
+    vars(selfcal)["__signature__"] = inspect.Signature(list((own | others | own).values()))
+    selfcal.__annotations__ = image.__annotations__ | selfcal.__annotations__
+
+
+_add_imaging_options()

@@ -1,10 +1,79 @@
-"""`convert`: between file formats, chosen by extension."""
+"""Writing visibilities as a new Measurement Set or store."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from dask.delayed import Delayed
 
 from daskcal.data import opening
-from daskcal.data.saving import write_visibilities
+from daskcal.data.journal import Journal, describe_run, is_finished, journal_of
+from daskcal.data.location import Location
+from daskcal.data.ms.create import new_measurement_set
+from daskcal.data.ms.tables import is_table
+from daskcal.data.ms.write import stored_run
+from daskcal.data.partition import partitions
+from daskcal.data.saving import block_tasks, writing_plan
+from daskcal.data.signatures import run_signature
+from daskcal.data.stores.provenance import root_attributes, stamp
+from daskcal.errors import OptionError, OutputError
+from daskcal.runtime.graphs import compute
 from daskcal.runtime.types import PathLike
 
+log = logging.getLogger("daskcal")
 
-def convert(source: opening.Visibilities, output: PathLike, *, overwrite: bool = False) -> None:
-    """Write visibilities to a new Measurement Set (`.ms`) or zarr store (`.zarr`), chunk by chunk."""
-    write_visibilities(source, output, overwrite)
+
+class Conversion:
+    """`tree` is made from `source` with `options`; by those two an interrupted run is recognised."""
+
+    def __init__(
+        self, tree: xr.DataTree, source: xr.DataTree | None = None, options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._tree, self._parts, self.options = tree, partitions(source or tree), dict(options or {})
+
+    def graph(self) -> Delayed:
+        return block_tasks(self._tree, None)
+
+    def plan(self) -> dict[str, Any]:
+        return writing_plan(self._tree, None)
+
+    def _new_file(self, target: Location, overwrite: bool, journal: Journal) -> AbstractContextManager[list[Delayed]]:
+        if target.suffix == ".ms":
+            return new_measurement_set(target, self._tree, overwrite, journal)
+        from daskcal.data.stores.write import new_store
+
+        groups = {node.path.strip("/"): node.to_dataset(inherit=False) for node in self._tree.subtree}
+        made = stamp(
+            "visibilities", self.options or self._tree.attrs.get("options", {}), opening.identities(self._parts)
+        )
+        groups[""] = groups[""].assign_attrs(made, run=journal.run)
+        return new_store(target, groups, overwrite, journal)
+
+    def write(self, output: PathLike, *, overwrite: bool = False, resume: bool = False) -> None:
+        target = Location.of(output)
+        if target.suffix not in (".ms", ".zarr"):
+            raise OptionError(f"cannot tell the format of {target}; for visibilities, end the name with .ms or .zarr")
+        if any(part.origin and part.origin.location == target for part in self._parts):
+            raise OutputError(f"{target} is also the input; choose another name")
+        run, place = (
+            describe_run(self.options, run_signature(self._parts, self.options)),
+            target.with_ending(".unfinished"),
+        )
+        if resume and is_finished(place, _run_of(target), run, overwrite):
+            log.info("%s is finished already", target)
+            return
+        with (
+            journal_of(place, str(target), run, resume) as journal,
+            self._new_file(target, overwrite or journal.resumed, journal) as tasks,
+        ):
+            compute(*tasks, label=f"writing {target.name}")
+
+
+def _run_of(target: Location) -> Any:
+    if target.local and is_table(target.local):
+        return stored_run(Path(target.url))
+    attributes = root_attributes(target) or {}
+    return attributes.get("run") if attributes.get("complete") else None

@@ -6,8 +6,10 @@ It holds the run's options and inputs, a mark for each chunk that is written, sm
 import io
 import json
 import logging
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from daskcal.data.locks import exclusive
 from daskcal.data.signatures import UNKNOWN, digest
 from daskcal.data.stores.provenance import jsonable
 from daskcal.errors import ClusterError, OptionError, OutputError
+from daskcal.runtime.cluster import check_workers
 from daskcal.runtime.graphs import task
 from daskcal.runtime.types import Array
 
@@ -61,16 +64,19 @@ def _record(*values: Any, arrays: Callable[..., Mapping[str, Any]], file: Locati
         file.write(buffer.getvalue())
 
 
-def _recall(*, file: Location, build: Callable[[Mapping[str, Array]], Any]) -> Any:
+def _recall(*, file: Location, kind: Any) -> Any:
     with np.load(io.BytesIO(file.read()), allow_pickle=False) as arrays:
-        return build(dict(arrays))
+        return dict(arrays) if kind is dict else kind(**{field.name: arrays[field.name] for field in fields(kind)})
 
 
 class Journal:
     """Without a location it keeps nothing, as for a run that writes nothing."""
 
-    def __init__(self, location: Location | None = None, resumed: bool = False) -> None:
+    def __init__(
+        self, location: Location | None = None, resumed: bool = False, run: Mapping[str, Any] | None = None
+    ) -> None:
         self.location, self.resumed, self.skipped = location, resumed, 0
+        self.run = dict(run or {})  # it goes with the outputs, and its token tells this run's from another's
         self._records = set(self._names("records"))
 
     def _names(self, folder: str) -> list[str]:
@@ -117,9 +123,10 @@ class Journal:
     def holds(self, key: Any) -> bool:
         return digest(key) in self._records
 
-    def recall(self, key: Any, build: Callable[[Mapping[str, Array]], Any]) -> Delayed:
+    def recall(self, key: Any, kind: type) -> Delayed:
+        """A dict; or a dataclass, from the arrays that have the names of its fields."""
         assert self.location
-        return task(_recall, file=self.location / "records" / digest(key), build=build)
+        return task(_recall, file=self.location / "records" / digest(key), kind=kind)
 
 
 def describe_run(options: Mapping[str, Any], signature: Mapping[str, str]) -> dict[str, Any]:
@@ -146,19 +153,34 @@ def refuse_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
         raise OptionError(f"cannot resume: {'; '.join(changes[:6])}. Leave out --resume to start again")
 
 
+def is_finished(journal: Location, stored: Mapping[str, Any] | None, run: Mapping[str, Any], overwrite: bool) -> bool:
+    """For `resume`: whether the output, which records the run `stored`, is that of `run` and nothing is left to do."""
+    if not stored or (journal / RUN).exists():
+        return False
+    if not overwrite:
+        refuse_changes(stored, run)
+    if finished := not differences(stored, run):
+        journal.remove()
+    return finished
+
+
 @contextmanager
 def journal_of(location: Location, what: str, run: Mapping[str, Any], resume: bool) -> Iterator[Journal]:
     """Hold the only right to write `what`, and yield its journal, which lives at `location`."""
     with writing(location), exclusive(location.with_ending(".lock"), what):
         resumed = resume and (location / RUN).exists()
         if resumed:
-            refuse_changes(json.loads((location / RUN).read()), run)
+            recorded = json.loads((location / RUN).read())
+            refuse_changes(recorded, run)
             log.info("resuming the unfinished run")
         else:
             _discard(location)
-            (location / RUN).write(json.dumps(run).encode())
-        journal = Journal(location, resumed)
+            recorded = {**run, "token": uuid.uuid4().hex}
+            (location / RUN).write(json.dumps(recorded).encode())
+        journal = Journal(location, resumed, recorded)
         try:
+            files = {name.rpartition(" of ")[2] for name in run["inputs"] if " of " in name} | {str(location / RUN)}
+            check_workers(sorted(path for path in files if path.startswith("/")))
             yield journal
         except BaseException as error:
             if not (resumed or journal.keeps(error)) or location.children() == [RUN]:

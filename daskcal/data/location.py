@@ -1,8 +1,11 @@
 """A local path or an fsspec URL."""
 
+import glob
 import os
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,11 +65,29 @@ class Location:
         filesystem.invalidate_cache()  # zarr and other processes write behind this instance's back
         return filesystem, path
 
+    @contextmanager
+    def _remote(self) -> Iterator[tuple[Any, str]]:
+        """The clients of object stores have errors of their own, which may quote a signed URL."""
+        filesystem, path = self.filesystem()
+        try:
+            yield filesystem, path
+        except FileNotFoundError:
+            raise
+        except Exception as error:
+            raise OSError(f"cannot reach {self}: {redact(str(error))}") from None
+
+    def matches(self) -> list["Location"]:
+        """What this names as a glob pattern."""
+        if self.local:
+            return [Location(path) for path in sorted(glob.glob(self.url))]  # noqa: PTH207
+        with self._remote() as (filesystem, path):
+            return [Location(filesystem.unstrip_protocol(match).rstrip("/")) for match in sorted(filesystem.glob(path))]
+
     def exists(self) -> bool:
         if self.local:
             return self.local.exists()
-        filesystem, path = self.filesystem()
-        return bool(filesystem.exists(path))
+        with self._remote() as (filesystem, path):
+            return bool(filesystem.exists(path))
 
     def children(self) -> list[str]:
         """The names in this folder; none if it does not exist."""
@@ -81,14 +102,14 @@ class Location:
     def read(self) -> bytes:
         if self.local:
             return self.local.read_bytes()
-        filesystem, path = self.filesystem()
-        return bytes(filesystem.cat_file(path))
+        with self._remote() as (filesystem, path):
+            return bytes(filesystem.cat_file(path))
 
     def write(self, *parts: Any) -> None:
         """Write the buffers `parts`. A reader sees all of them or nothing."""
         if self.local is None:
-            filesystem, path = self.filesystem()
-            filesystem.pipe_file(path, b"".join(parts))
+            with self._remote() as (filesystem, path):
+                filesystem.pipe_file(path, b"".join(parts))
             return
         self.local.parent.mkdir(parents=True, exist_ok=True)
         partial = self.local.with_name(f".{self.local.name}.{os.urandom(4).hex()}")

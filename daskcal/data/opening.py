@@ -16,6 +16,7 @@ from daskcal.data.ms.tables import is_table
 from daskcal.data.partition import Partition, partitions
 from daskcal.data.schema import SAMPLE_DIMS
 from daskcal.data.sources import Origin, Source, VariableSource, default_chunks, lazy_array
+from daskcal.data.uvdata import FILE_TYPES, read_uvdata
 from daskcal.errors import InputError
 from daskcal.runtime.types import PathLike
 
@@ -50,7 +51,7 @@ def _read_store(location: Location) -> dict[str, xr.Dataset]:
     groups = read_groups(location)
     if (kind := groups[""].attrs.get("daskcal_kind", "visibilities")) != "visibilities":
         raise InputError(f"{location} holds {kind}, not visibilities")
-    groups[""].attrs.pop("complete", None)
+    groups[""].attrs = {key: value for key, value in groups[""].attrs.items() if key not in ("complete", "run")}
     return {path: _lazy_group(group, location, path).drop_encoding() for path, group in groups.items()}
 
 
@@ -63,11 +64,13 @@ def _read(location: Location) -> dict[str, xr.Dataset]:
         raise InputError(f"{location} is incomplete: the run that wrote it did not finish; run it again")
     if location.local and is_table(location.local):
         return read_measurement_set(location.local, f"{_stem(location)}_partition")
+    if location.local and location.suffix in FILE_TYPES:
+        return read_uvdata(location.local, f"{_stem(location)}_partition")
     if root_attributes(location) is not None:
         return _read_store(location)
     if location.name.endswith("xst.dat"):
         raise InputError(f"{location} needs antenna positions; first run daskcal convert with --positions")
-    raise InputError(f"{location} is neither a Measurement Set on a file system nor a zarr store")
+    raise InputError(f"{location} is neither a Measurement Set, UVFITS or UVH5 file on a file system, nor a zarr store")
 
 
 def _stem(location: Location) -> str:
@@ -91,8 +94,8 @@ def _read_all(locations: Sequence[Location]) -> dict[str, xr.Dataset]:
 def open(source: Visibilities) -> xr.DataTree:
     """Open visibilities lazily, as an MSv4 tree with one node per spectral window, field and polarisation set-up.
 
-    `source` is a Measurement Set, a zarr store (a path or an fsspec URL), a list of them, or a tree such as
-    xarray-ms and xradio give. Only metadata are read.
+    `source` is a Measurement Set, a UVFITS or UVH5 file, a zarr store (a path or an fsspec URL), a list of them,
+    or a tree such as xarray-ms and xradio give. Only metadata are read.
     """
     if isinstance(source, xr.DataTree):
         root = source.copy() if source.parent else source

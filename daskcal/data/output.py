@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from daskcal.data.journal import RUN, Journal, differences, journal_of, refuse_changes
+from daskcal.data.journal import RUN, Journal, is_finished, journal_of, writing
 from daskcal.data.location import Location, redact
 from daskcal.data.stores.provenance import jsonable, root_attributes
 from daskcal.errors import OutputError
@@ -16,7 +16,8 @@ from daskcal.runtime.types import PathLike
 
 SUMMARY = "summary.json"
 LOG = "daskcal.log"
-_JOURNAL = ".unfinished"
+REPORT = "report.html"
+_JOURNAL, _STAGING = ".unfinished", ".incomplete-"
 
 
 class _Collector(logging.Handler):
@@ -27,6 +28,19 @@ class _Collector(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.lines.append(redact(self.format(record)) + "\n")
+
+
+def write_file(target: Location, writer: Callable[[Path], None]) -> None:
+    """Make a file with `writer(path)`. It appears whole or not at all."""
+    with (
+        writing(target),
+        tempfile.TemporaryDirectory(dir=target.local and target.local.parent, prefix=_STAGING) as folder,
+    ):
+        writer(staged := Path(folder) / target.name)
+        if target.local:
+            staged.replace(target.local)
+        else:
+            target.write(staged.read_bytes())
 
 
 class OutputFolder:
@@ -41,16 +55,13 @@ class OutputFolder:
 
     def finished(self, run: Mapping[str, Any], resume: bool) -> dict[str, Any] | None:
         """With `resume`, the summary of this very run if it has ended. Raises if other results are in the way."""
-        unfinished = resume and (self.location / _JOURNAL / RUN).exists()
-        if resume and not unfinished and (self.location / SUMMARY).exists():
+        journal = self.location / _JOURNAL
+        if resume and (self.location / SUMMARY).exists():
             summary: dict[str, Any] = json.loads((self.location / SUMMARY).read())
-            if "run" in summary and not differences(summary["run"], run):
-                (self.location / _JOURNAL).remove()
+            if is_finished(journal, summary.get("run"), run, self._overwrite):
                 logging.getLogger("daskcal").info("%s is finished already", self.location)
                 return summary
-            if "run" in summary and not self._overwrite:
-                refuse_changes(summary["run"], run)
-        if not (self._overwrite or unfinished):
+        if not (resume and (journal / RUN).exists()):
             self.check_free()
         return None
 
@@ -79,15 +90,7 @@ class OutputFolder:
         return self.location / name
 
     def write(self, name: str, writer: Callable[[Path], None]) -> None:
-        """Make the file `name` with `writer(path)`. It appears whole or not at all."""
-        target = self.place(name)
-        with tempfile.TemporaryDirectory(dir=self.location.local, prefix=".incomplete-") as folder:
-            staged = Path(folder) / name
-            writer(staged)
-            if target.local:
-                staged.replace(target.local)
-            else:
-                target.write(staged.read_bytes())
+        write_file(self.place(name), writer)
 
     @contextmanager
     def recording(self, options: Mapping[str, Any]) -> Iterator[None]:
@@ -110,7 +113,8 @@ class OutputFolder:
 
     def finish(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         """Remove what an earlier run left and this one did not replace, and write the summary."""
-        for name in set(self._products) - self._written:
+        leftovers = [name for name in self.location.children() if name.startswith(_STAGING)]
+        for name in {*self._products, *leftovers, REPORT} - self._written:
             (self.location / name).remove()
         content = dict(jsonable(summary)) | ({"run": self._run} if self._run else {})
         (self.location / SUMMARY).write(json.dumps(content, indent=2).encode(), b"\n")

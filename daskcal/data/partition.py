@@ -2,22 +2,28 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from daskcal.data import schema
 from daskcal.data.schema import Antennas, Field, Window
-from daskcal.data.sources import Deferred, Origin, defer, source_of
+from daskcal.data.sources import Deferred, Origin, defer, load, source_of
 from daskcal.errors import InputError, OptionError
 from daskcal.runtime.chunks import length, runs
+from daskcal.runtime.graphs import task
 from daskcal.runtime.types import Array
 
 
 def visibility_nodes(tree: xr.DataTree) -> list[xr.DataTree]:
     return [node for node in tree.subtree if set(schema.SAMPLE_DIMS) <= set(node.sizes) and "UVW" in node.data_vars]
+
+
+def _either(first: Any, second: Any) -> Array:
+    return np.asarray(np.logical_or(load(first), load(second)))
 
 
 def _strings(values: Any) -> Array:
@@ -184,11 +190,17 @@ class Partition:
         name = self.visibilities(data)
         names = {
             "data": name,
-            "flag": self.find(schema.flag_name(name)) or "FLAG",
+            "flag": "FLAG",
             "weight": self.find(schema.weight_name(name)) or "WEIGHT",
             "uvw": "UVW",
         }
-        return {role: self.read(variable, times, channels) for role, variable in names.items()}
+        reads = {role: self.read(variable, times, channels) for role, variable in names.items()}
+        if own := self.find(schema.flag_name(name)):
+            both = reads["flag"], self.read(own, times, channels)
+            reads["flag"] = (
+                task(_either, *both) if any(isinstance(read, Delayed) for read in both) else partial(_either, *both)
+            )
+        return reads
 
 
 @dataclass(frozen=True)
@@ -198,6 +210,10 @@ class Piece:
     part: Partition
     times: slice
     channels: slice
+
+    @property
+    def samples(self) -> int:
+        return length(self.times) * length(self.channels) * self.part.shape[1] * self.part.shape[3]
 
 
 def _node_partitions(node: xr.DataTree) -> Iterator[Partition]:

@@ -1,10 +1,13 @@
-"""Writing visibilities: as a new file, or as new variables in the file that they came from."""
+"""New variables: in a tree, and in the files that it came from."""
 
+import itertools
+import logging
+import math
 import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +16,24 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskcal.data import opening, schema
+from daskcal.data import schema
+from daskcal.data.journal import Journal, describe_run, is_finished, journal_of
 from daskcal.data.location import Location
-from daskcal.data.ms.create import new_measurement_set
-from daskcal.data.ms.write import column_names, new_columns
+from daskcal.data.locks import exclusive
+from daskcal.data.ms.write import column_names, new_columns, stored_run
 from daskcal.data.partition import Partition, partitions
+from daskcal.data.signatures import run_signature
 from daskcal.data.sources import Origin
-from daskcal.data.stores.provenance import stamp
+from daskcal.data.stores.provenance import variable_run
 from daskcal.errors import OptionError, OutputError
-from daskcal.runtime.graphs import compute
-from daskcal.runtime.types import PathLike
+from daskcal.runtime.graphs import compute, gathered
+from daskcal.runtime.plans import plan_of
+from daskcal.runtime.resources import current_budget
 from daskcal.runtime.units import listed
 
+log = logging.getLogger("daskcal")
+
+_WORKING_BYTES = 40  # per sample of a chunk
 # What no output may replace: the observation itself, and the other columns that every Measurement Set has.
 _RESERVED = {
     *("DATA", "VISIBILITY", "FLAG", "FLAG_ROW", "FLAG_CATEGORY", "WEIGHT", "WEIGHT_SPECTRUM", "SIGMA", "UVW"),
@@ -65,7 +74,7 @@ def with_variables(tree: xr.DataTree, results: Mapping[Partition, Mapping[str, d
     return result
 
 
-def _by_file(tree: xr.DataTree, names: Sequence[str]) -> dict[Location, dict[Partition, Origin]]:
+def by_file(tree: xr.DataTree, names: Sequence[str]) -> dict[Location, dict[Partition, Origin]]:
     files: dict[Location, dict[Partition, Origin]] = defaultdict(dict)
     for part in {part.node.path: part for part in partitions(tree)}.values() if names else ():
         if part.origin is None:
@@ -84,7 +93,7 @@ def _is_store(origins: Mapping[Partition, Origin]) -> bool:
 def check_saveable(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> None:
     """Refuse, before any work, names that cannot be added to the tree's own files."""
     check_variable_names(names, tree)
-    for location, origins in _by_file(tree, names).items():
+    for location, origins in by_file(tree, names).items():
         if _is_store(origins):
             existing = [name for name in names for o in origins.values() if (location / o.group / name).exists()]
         else:
@@ -95,7 +104,7 @@ def check_saveable(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> 
             raise OutputError(f"{location} is read-only, so {names[0]} cannot be added; work on a copy")
 
 
-def _writer(location: Location, origins: Mapping[Partition, Origin], names: Sequence[str]) -> Any:
+def _writer(location: Location, origins: Mapping[Partition, Origin], names: Sequence[str], journal: Journal) -> Any:
     for part in origins:
         if absent := [name for name in names if name not in part.sample_variables]:
             raise OptionError(f"{part.name} has no variable {absent[0]} over {', '.join(schema.SAMPLE_DIMS)}")
@@ -103,24 +112,80 @@ def _writer(location: Location, origins: Mapping[Partition, Origin], names: Sequ
         from daskcal.data.stores.write import new_variables
 
         groups = {o.group: {name: part.node[name].variable for name in names} for part, o in origins.items()}
-        return new_variables(location, groups)
+        return new_variables(location, groups, journal)
     columns = {name: [(o.rows, da.asarray(part.node[name].data)) for part, o in origins.items()] for name in names}
-    return new_columns(Path(location.url), columns)
+    return new_columns(Path(location.url), columns, journal)
 
 
 @contextmanager
-def _all_of(writers: Sequence[AbstractContextManager[list[Delayed]]]) -> Iterator[list[Delayed]]:
+def saving_variables(tree: xr.DataTree, names: Sequence[str], journal: Journal) -> Iterator[list[Delayed]]:
+    """Yields the tasks that add `names` to the tree's own files. Nothing is replaced unless the block ends well."""
     with ExitStack() as stack:
+        files = by_file(tree, names)
+        for location, name in itertools.product(files, names):
+            stack.enter_context(exclusive(location / f".daskcal-{name}.lock", f"{name} of {location}"))
+        writers = [_writer(location, origins, names, journal) for location, origins in files.items()]
         yield [write for writer in writers for write in stack.enter_context(writer)]
 
 
-def saving_variables(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> AbstractContextManager[list[Delayed]]:
-    """Check that `names` can be added to the tree's own files. The context yields the tasks that do so.
+def _arrays(tree: xr.DataTree, names: Sequence[str] | None) -> list[da.Array]:
+    nodes = {part.node.path: part for part in partitions(tree)}.values()
+    return [
+        da.asarray(part.node[name].data)
+        for part in nodes
+        for name in (part.sample_variables if names is None else names)
+    ]
 
-    Nothing is touched before it is entered, and nothing is replaced unless its block ends well.
-    """
-    check_saveable(tree, names, overwrite)
-    return _all_of([_writer(location, origins, names) for location, origins in _by_file(tree, names).items()])
+
+def block_tasks(tree: xr.DataTree, names: Sequence[str] | None) -> Delayed:
+    """The graph of every chunk of `names`, or of all variables."""
+    return gathered([list(array.to_delayed(optimize_graph=False).flat) for array in _arrays(tree, names)])
+
+
+def writing_plan(tree: xr.DataTree, names: Sequence[str] | None) -> dict[str, Any]:
+    arrays = _arrays(tree, names)
+    largest = max(math.prod(array.chunksize) for array in arrays) * _WORKING_BYTES
+    chunks, written = sum(array.npartitions for array in arrays), sum(array.nbytes for array in arrays)
+    return plan_of(block_tasks(tree, names), current_budget(), chunks=chunks, chunk_bytes=largest, written=written)
+
+
+class Addition:
+    """Adds variables of `tree` to its files. They were made with `options`, by which a run is recognised."""
+
+    def __init__(self, tree: xr.DataTree, variables: str | Sequence[str], options: Mapping[str, Any]) -> None:
+        known, names = partitions(tree)[0].sample_variables, listed(variables)
+        own = [key for name in names for key in (schema.flag_name(name), schema.weight_name(name)) if key in known]
+        self._tree, self._names, self.options = tree, list(dict.fromkeys(names + own)), dict(options)
+
+    def graph(self) -> Delayed:
+        return block_tasks(self._tree, self._names)
+
+    def plan(self) -> dict[str, Any]:
+        return writing_plan(self._tree, self._names)
+
+    def write(self, output: None = None, *, overwrite: bool = False, resume: bool = False) -> None:
+        tree, names = self._tree, self._names
+        if not names:
+            raise OptionError("name a variable to save")
+        check_saveable(tree, names, overwrite or resume)
+        location, origins = next(iter(by_file(tree, names).items()))
+        run, place = (
+            describe_run(self.options, run_signature(partitions(tree), self.options, names)),
+            location / f".daskcal-{names[0]}.unfinished",
+        )
+        group = next(iter(origins.values())).group
+        stored = (
+            variable_run(location / group / names[0])
+            if _is_store(origins)
+            else stored_run(Path(location.url), names[0])
+        )
+        if resume and is_finished(place, stored, run, overwrite):
+            log.info("%s is finished already", names[0])
+            return
+        with journal_of(place, f"{names[0]} of {location}", run, resume) as journal:
+            check_saveable(tree, names, overwrite or journal.resumed)
+            with saving_variables(tree, names, journal) as tasks:
+                compute(*tasks, label=f"writing {', '.join(names)}")
 
 
 def save(visibilities: xr.DataTree, variables: str | Sequence[str], *, overwrite: bool = False) -> None:
@@ -128,29 +193,4 @@ def save(visibilities: xr.DataTree, variables: str | Sequence[str], *, overwrite
 
     The flags and weights that belong to a variable NAME, which are NAME_FLAG and NAME_WEIGHT, go with it.
     """
-    known = partitions(visibilities)[0].sample_variables
-    names = listed(variables)
-    own = [key for name in names for key in (schema.flag_name(name), schema.weight_name(name)) if key in known]
-    with saving_variables(visibilities, list(dict.fromkeys(names + own)), overwrite) as tasks:
-        compute(*tasks, label=f"writing {', '.join(names)}")
-
-
-def _new_file(tree: xr.DataTree, target: Location, overwrite: bool) -> AbstractContextManager[list[Delayed]]:
-    if target.suffix == ".ms":
-        return new_measurement_set(target, tree, overwrite)
-    if target.suffix != ".zarr":
-        raise OptionError(f"cannot tell the format of {target}; for visibilities, end the name with .ms or .zarr")
-    from daskcal.data.stores.write import new_store
-
-    groups = {node.path.strip("/"): node.to_dataset(inherit=False) for node in tree.subtree}
-    options = tree.attrs.get("options", {})
-    groups[""] = groups[""].assign_attrs(stamp("visibilities", options, opening.identities(partitions(tree))))
-    return new_store(target, groups, overwrite)
-
-
-def write_visibilities(source: opening.Visibilities, output: PathLike, overwrite: bool) -> None:
-    tree, target = opening.open(source), Location.of(output)
-    if any(part.origin and part.origin.location == target for part in partitions(tree)):
-        raise OutputError(f"{target} is also the input; choose another name")
-    with _new_file(tree, target, overwrite) as tasks:
-        compute(*tasks, label=f"writing {target.name}")
+    Addition(visibilities, variables, {}).write(overwrite=overwrite)

@@ -15,7 +15,7 @@ from daskcal.data.sources import source_of
 # The signature of what is in memory, which cannot be compared between runs.
 UNKNOWN = "in memory"
 # Options whose values may name files.
-_FILE_OPTIONS = ("model", "directions", "mask", "gains", "terms")
+_FILE_OPTIONS = ("model", "directions", "mask", "gains", "terms", "positions", "caltable")
 IN_MEMORY_OPTIONS = ("a Dataset", "an array")
 
 
@@ -60,6 +60,8 @@ def _arrays(location: Location) -> Iterable[tuple[str, Any]]:
 
 def file_signature(location: Location, outputs: Collection[str] = ()) -> dict[str, str]:
     """A digest for each column or variable of a set of visibilities, but for `outputs`."""
+    if location.local and location.local.is_file():
+        return {f"data of {location}": digest(_local_state(location.local))}
     states: dict[str, list[Any]] = {}
     for name, state in _columns(location.local) if location.local and is_table(location.local) else _arrays(location):
         if name.removesuffix(".replaced") not in outputs and not name.endswith(INCOMPLETE_SUFFIX):
@@ -73,10 +75,12 @@ def option_signature(options: Mapping[str, Any]) -> dict[str, str]:
     for name in _FILE_OPTIONS:
         value = options.get(name)
         for item in value if isinstance(value, list | tuple) else [value]:
-            if isinstance(item, str) and item in IN_MEMORY_OPTIONS:
+            if isinstance(item, str) and "load=" in item:
+                item = item.partition("load=")[2].partition(",")[0].strip()
+            if hasattr(item, "dims") or (isinstance(item, str) and item in IN_MEMORY_OPTIONS):
                 signature[f"the {name}"] = UNKNOWN
             elif isinstance(item, str | os.PathLike):
-                location = Location.of(os.fspath(item).rpartition("load=")[2] or "-")
+                location = Location.of(os.fspath(item) or "-")
                 if location.exists():
                     signature[str(location)] = digest(sorted(_listing(location).items()))
     return signature

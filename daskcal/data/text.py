@@ -2,10 +2,13 @@
 
 import codecs
 import csv
+import io
+import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from daskcal.data.location import Location
 from daskcal.errors import InputError
@@ -24,6 +27,7 @@ _PLAIN = str.maketrans(
     {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"'}
     | dict.fromkeys((0xFEFF, 0x200B, 0x1A))
 )
+_FORMULA = re.compile(r"['\s]*[-+=@]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 
 
@@ -32,6 +36,7 @@ class Line:
     file: str
     number: int
     text: str
+    indent: str = ""
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.file}, line {self.number}: {cause}")
@@ -61,10 +66,10 @@ def _decode(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def read_lines(location: Location) -> list[Line]:
+def read_lines(location: Location, limit: float = LARGEST_TEXT) -> list[Line]:
     try:
-        if location.local and (size := location.local.stat().st_size) > LARGEST_TEXT:
-            raise InputError(f"{location} has {format_bytes(size)}; the limit for text is {format_bytes(LARGEST_TEXT)}")
+        if location.local and (size := location.local.stat().st_size) > limit:
+            raise InputError(f"{location} has {format_bytes(size)}; the limit is {format_bytes(limit)}")
         text = _decode(location.read()).translate(_PLAIN).rstrip("\0")
     except FileNotFoundError:
         raise InputError(f"{location} does not exist") from None
@@ -73,7 +78,10 @@ def read_lines(location: Location) -> list[Line]:
     if "\0" in text:
         raise InputError(f"{location} is not a text file; save a spreadsheet as CSV, and unpack an archive")
     name = str(location)
-    return [Line(name, number, line.strip(" ").rstrip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)]
+    return [
+        Line(name, number, line.strip(" ").rstrip(), " " * (len(line) - len(line.lstrip(" "))))
+        for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)
+    ]
 
 
 def column_key(title: str) -> str:
@@ -92,6 +100,21 @@ def _cells(line: Line, delimiter: str) -> list[str]:
 
 def _decimal_point(cell: str) -> str:
     return cell.replace(",", ".") if _NUMBER.fullmatch(cell.replace(",", ".", 1)) else cell
+
+
+def _guarded(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([*map(_guarded, row)] for row in itertools.chain([header], rows))
+    return buffer.getvalue()
 
 
 @dataclass(frozen=True)
@@ -125,4 +148,4 @@ class Table:
                 raise line.error(
                     f"{len(cells)} values under {len(self.keys)} column names; is a comma used for decimals?"
                 )
-            yield line, {key: _decimal_point(cell) for key, cell in zip(self.keys, cells, strict=False)}
+            yield line, {key: _unguarded(_decimal_point(cell)) for key, cell in zip(self.keys, cells, strict=False)}

@@ -1,13 +1,11 @@
 """Source lists."""
 
-import csv
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 
 from daskcal.data.images import field_of
 from daskcal.data.schema import Field
+from daskcal.data.text import csv_text
 from daskcal.imaging.minor_cycle import robust_rms
 from daskcal.runtime.types import Array
 from daskcal.sky.components import Components
@@ -27,12 +25,10 @@ def source_table(l: Array, m: Array, flux: Array, flux_error: Array, field: Fiel
     )
 
 
-def write_sources(sources: xr.Dataset, path: Path) -> None:
+def catalogue_text(sources: xr.Dataset) -> str:
     names = [str(name) for name in sources.data_vars if str(name).startswith("source_")]
-    with path.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(name.removeprefix("source_") for name in names)
-        writer.writerows(zip(*(sources[name].to_numpy().tolist() for name in names), strict=True))
+    rows = zip(*(sources[name].to_numpy().tolist() for name in names), strict=True)
+    return csv_text([name.removeprefix("source_") for name in names], rows)
 
 
 def sky_model_text(sources: xr.Dataset) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from daskcal.data.checkpoints import Checkpoints
 from daskcal.data.journal import Journal
 from daskcal.imaging.catalogue import clean_sources
 from daskcal.imaging.graph import (
@@ -59,7 +60,7 @@ def _minor_cycles(
     settings: CleanSettings,
 ) -> dict[str, Any]:
     residual, psf, sums = (np.concatenate(images[name]) for name in ("residual", "psf", "sums"))
-    cube, used = (model["cube"].copy(), model["components"]) if model else (np.zeros_like(residual), 0)
+    cube, used = (model["cube"].copy(), int(model["components"])) if model else (np.zeros_like(residual), 0)
     levels = np.maximum(_levels(state, first, settings), (1 - settings.major_gain) * state[:, 0])
     for s, level in enumerate(levels):
         left = settings.iterations - used
@@ -67,6 +68,10 @@ def _minor_cycles(
         cube[:, s] += found
         used += count
     return {"cube": cube, "components": used}
+
+
+def _model_group(model: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {"model": model}
 
 
 class Clean(Method):
@@ -91,6 +96,8 @@ class Clean(Method):
         in_range(auto_threshold, 0, math.inf, "auto threshold")
         planes = len(problem.channels.centres) * len(problem.stokes)
         problem.require_memory(planes * math.prod(problem.grid.shape) * _PIXEL_BYTES, f"CLEAN on {planes} planes")
+        self.peak_bytes = planes * math.prod(problem.grid.shape) * _PIXEL_BYTES
+        self.peak_bytes += problem.stokes_bytes if problem.stokes_bytes < problem.budget.memory / 3 else 0
         self._settings = CleanSettings(
             gain, major_gain, threshold, auto_threshold, problem.accuracy / 10, int(iterations)
         )
@@ -123,6 +130,9 @@ class Clean(Method):
         """The next model, state and residuals."""
         images = {"residual": list(residuals), "psf": [tasks.psf for tasks in self._made], "sums": self._sums}
         model = task(_minor_cycles, model, images, self._mask, state, self._first, settings=self._settings)
+        return self._with_residuals(model)
+
+    def _with_residuals(self, model: Any) -> list[Delayed]:
         residuals = [
             image_of(self.problem, group, blocks, sums, model["cube"][group.channels])
             for group, blocks, sums in zip(self.problem.groups, self._blocks(), self._sums, strict=True)
@@ -140,6 +150,11 @@ class Clean(Method):
         check_coverage(covered)
         model, state, residuals = None, self._first, [tasks.dirty for tasks in self._made]
         figures, components, cycles, problem = first, 0, 0, None
+        checkpoints = Checkpoints(journal)
+        if checkpoints.scalars:
+            model, state, *residuals = persist(*self._with_residuals(checkpoints.restore(["model"], dict)))
+            (figures,), (components, cycles) = compute(state), checkpoints.scalars
+            log.info("going on from major cycle %d", cycles)
         with progress("cleaning") as report:
             while np.any(figures[:, 0] > _SLACK * _levels(figures, first, self._settings)):
                 if components >= self._settings.iterations or cycles == _MOST_MAJOR_CYCLES:
@@ -153,6 +168,8 @@ class Clean(Method):
                     problem = f"CLEAN diverged in major cycle {cycles + 1}; the model before it was kept"
                     break
                 (model, state, *residuals), figures, components, cycles = trial, measured, count, cycles + 1
+                if checkpoints.due():
+                    checkpoints.save([(model, _model_group)], [components, cycles])
                 level = _levels(figures, first, self._settings)[0]
                 done = (
                     np.log(first[0, 0] / figures[0, 0]) / np.log(first[0, 0] / level)

@@ -21,14 +21,16 @@ from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store, new_variables
 from daskcal.imaging import problem as planning
 from daskcal.imaging.activeset.method import ActiveSet, Beamform
-from daskcal.imaging.catalogue import sky_model_text, write_sources
+from daskcal.imaging.catalogue import catalogue_text, sky_model_text
 from daskcal.imaging.clean import Clean
 from daskcal.imaging.hypersara.method import VARIANTS, PrimalDual
 from daskcal.imaging.method import Dirty, Method, Outcome, describe_coverage
 from daskcal.imaging.quality import chosen_pixels, spectra_text
 from daskcal.imaging.visibilities import Coverage
 from daskcal.imaging.weights import WEIGHTINGS
+from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import as_task, compute, compute_dataset
+from daskcal.runtime.plans import plan_of
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.types import Array, PathLike
 from daskcal.runtime.units import choice, format_angle, in_range
@@ -37,13 +39,13 @@ from daskcal.sky.gridding import DEFAULT_ACCURACY
 log = logging.getLogger("daskcal")
 
 SOURCES, SKY_MODEL, SPECTRA = "sources.csv", "sources.skymodel", "spectra.csv"
-_PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES, SKY_MODEL, SPECTRA]
+PRODUCTS = [IMAGE_STORE, *(f"{name.lower()}.fits" for name in UNITS), SOURCES, SKY_MODEL, SPECTRA]
 _PRIMAL_DUAL = (
     *("method", "iterations", "reweights", "tolerance", "mu", "bounds", "time_blocks"),
     *("update_probability", "seed", "mask"),
 )
 # Each method, and the options that it alone takes.
-_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "dirty": (Dirty, ()),
     "clean": (Clean, ("iterations", "gain", "major_gain", "threshold", "auto_threshold", "mask")),
     "beamform": (Beamform, ("gradient",)),
@@ -73,7 +75,7 @@ class Imaging:
 
     def __init__(self, method: Method, options: dict[str, Any]) -> None:
         self._method, self.options = method, options
-        self._pixels = chosen_pixels(options["spectra"], method.problem.grid.shape)
+        chosen_pixels(options["spectra"], method.problem.grid.shape)
         self._stamp = stamp("image", options, opening.identities(method.problem.parts))
 
     def __repr__(self) -> str:
@@ -88,6 +90,25 @@ class Imaging:
     def graph(self) -> Delayed:
         """The graph of the first round, for example to `visualize()`. Nothing runs."""
         return self._method.graph()
+
+    def plan(self) -> dict[str, Any]:
+        """The chunks, tasks, peak memory and bytes written that a run is expected to have."""
+        problem, method = self._method.problem, self.options["method"]
+        samples = [sum(piece.samples for piece in block) for group in problem.groups for block in group.blocks]
+        pixels = math.prod(problem.grid.shape) * len(problem.stokes)
+        chunk = max(samples) * len(problem.stokes) * 10 + pixels * (
+            _PLANE_BYTES + 16 * length(problem.groups[0].channels)
+        )
+        images = {"dirty": 2, "beamform": 11, "active-set": len(UNITS)}.get(method, 5)
+        return plan_of(
+            self.graph(),
+            problem.budget,
+            chunks=len(samples),
+            chunk_bytes=chunk,
+            held=self._method.peak_bytes,
+            written=8 * images * pixels * len(problem.channels.centres),
+            rounds=images != 2 and method != "beamform",
+        )
 
     def _summary(self, outcome: Outcome, coverage: Coverage, sums: Array, beams: Array) -> dict[str, Any]:
         summary, warnings = describe_coverage(coverage, sums)
@@ -117,7 +138,7 @@ class Imaging:
 
         `resume` goes on from the last checkpoint of an interrupted run.
         """
-        started, folder = time.perf_counter(), OutputFolder(output, _PRODUCTS, overwrite)
+        started, folder = time.perf_counter(), OutputFolder(output, PRODUCTS, overwrite)
         run = describe_run(self.options, run_signature(self._method.problem.parts, self.options))
         if summary := folder.finished(run, resume):
             return summary
@@ -134,20 +155,26 @@ class Imaging:
         """The files that are made from the store."""
         store = folder.place(IMAGE_STORE)
         images = open_image(store.url)
-        for name, variable in images.data_vars.items():
-            if variable.dims == IMAGE_DIMS:
-                folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, str(name)))
-        if self._pixels:
-            folder.place(SPECTRA).write(spectra_text(images, self._pixels).encode())
-        if not outcome.catalogue:
-            return {}
-        sources = outcome.catalogue(images)
-        with new_variables(store, {"": {str(key): sources.variables[key] for key in sources}}) as writes:
-            compute(*writes)
-        folder.write(SOURCES, partial(write_sources, sources))
-        if sources.sizes["source"]:
-            folder.place(SKY_MODEL).write(sky_model_text(sources).encode())
-        return {"sources": sources.sizes["source"]}
+        if outcome.catalogue:
+            sources = outcome.catalogue(images)
+            with new_variables(store, {"": {str(key): sources.variables[key] for key in sources}}) as writes:
+                compute(*writes)
+            images = images.drop_dims("source", errors="ignore").merge(sources)
+        export_images(folder, images, self.options["spectra"])
+        return {"sources": images.sizes["source"]} if outcome.catalogue else {}
+
+
+def export_images(folder: OutputFolder, images: xr.Dataset, spectra: Any) -> None:
+    """The FITS files, spectra and source lists."""
+    for name, variable in images.data_vars.items():
+        if variable.dims == IMAGE_DIMS:
+            folder.write(f"{str(name).lower()}.fits", partial(write_fits, images, str(name)))
+    if pixels := chosen_pixels(spectra, (images.sizes["m"], images.sizes["l"])):
+        folder.place(SPECTRA).write(spectra_text(images, pixels).encode())
+    if "source" in images.sizes:
+        folder.place(SOURCES).write(catalogue_text(images).encode())
+    if images.sizes.get("source"):
+        folder.place(SKY_MODEL).write(sky_model_text(images).encode())
 
 
 def image(
@@ -194,7 +221,7 @@ def image(
     The options are those of `daskcal image`; docs/imaging.md describes them.
     """
     given = {name: value for name, value in locals().items() if name != "visibilities"}
-    kind, own = _METHODS[choice(method, _METHODS, "method")]
+    kind, own = METHODS[choice(method, METHODS, "method")]
     in_range(robustness, -5, 5, "robustness")
     in_range(accuracy, 1e-12, 1e-2, "accuracy")
     parts = select_partitions(partitions(opening.open(visibilities)), field, window)
@@ -219,7 +246,7 @@ def image(
         current_budget(),
     )
     problem.require_memory(math.prod(grid.shape) * _PLANE_BYTES, "an image")
-    foreign = {name for _, options in _METHODS.values() for name in options} - {"method", *own}
+    foreign = {name for _, options in METHODS.values() for name in options} - {"method", *own}
     options = {name: value for name, value in given.items() if name not in foreign}
     options |= {
         "size": f"{grid.width}x{grid.height}",

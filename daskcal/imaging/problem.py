@@ -162,7 +162,7 @@ def _longest_baseline(parts: Sequence[Partition], antennas: Sequence[str], uv_ra
     return longest
 
 
-def _sides(size: Any) -> tuple[int, int]:
+def parse_size(size: Any) -> tuple[int, int]:
     items = [str(side) for side in size] if isinstance(size, tuple | list) else re.split("[x,]", str(size).lower())
     sides = [int(item) if item.strip().isdecimal() else 0 for item in items]
     if len(sides) not in (1, 2) or any(side % 2 or not SMALLEST_SIDE <= side <= LARGEST_SIDE for side in sides):
@@ -183,7 +183,7 @@ def pixel_grid(
     if all_sky and size is not None and cell is not None:
         raise OptionError("--all-sky fixes the extent of the image; give --size or --cell, not both")
     if all_sky and size is not None:
-        width, height = _sides(size)
+        width, height = parse_size(size)
         return PixelGrid(width, height, 2 / (min(width, height) - 2))
     if cell is not None:
         step = quantity(cell, RADIANS, "cell", "0.25arcsec")
@@ -199,7 +199,7 @@ def pixel_grid(
         ]
         beam = 1.2 * SPEED_OF_LIGHT / min(part.frequencies.min() for part in parts) / max(np.nanmax(diameters), 1.0)
         size = min(_side_for(min(beam, 1.0), step), _LARGEST_DEFAULT_SIDE)
-    grid = PixelGrid(*_sides(size), step)
+    grid = PixelGrid(*parse_size(size), step)
     if not all_sky and min(grid.shape) * step > 4:
         raise OptionError(f"{min(grid.shape)} pixels of {format_angle(step)} reach far beyond the sky; try --all-sky")
     return grid

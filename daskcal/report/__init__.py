@@ -1,1 +1,1 @@
-"""Plots of results."""
+"""Plots, pictures of graphs, and the HTML report."""

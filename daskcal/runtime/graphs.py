@@ -19,6 +19,7 @@ from dask.threaded import get as threaded_get
 from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
+from daskcal.runtime.cluster import cluster_failures
 from daskcal.runtime.progress import Report, progress
 from daskcal.runtime.resources import active_client, local_threads
 
@@ -127,6 +128,7 @@ def compute(*parts: Delayed, label: str | None = None) -> tuple[Any, ...]:
     Graph optimisation stays off: it treats each collection alone, and could run a shared read twice.
     """
     with ExitStack() as stack:
+        stack.enter_context(cluster_failures())
         report = stack.enter_context(progress(label)) if label else None
         client = active_client()
         if client is None or report is None:
@@ -154,5 +156,5 @@ def compute_dataset(dataset: xr.Dataset, *others: Delayed, label: str | None = N
 
 def persist(*parts: Delayed) -> list[Any]:
     """Run one round and leave its results where they were made: on the workers, or in this process."""
-    with _local_run(None):
+    with cluster_failures(), _local_run(None):
         return list(dask.persist(*parts, optimize_graph=False))

@@ -88,7 +88,9 @@ def _connect(address: str) -> "Client":
     try:
         return Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
-        raise ClusterError(f"no Dask scheduler answers at {address}; check the address and that it runs") from error
+        raise ClusterError(
+            f"no Dask scheduler answers at {address.rpartition('@')[2]}; check the address and that it runs"
+        ) from error
 
 
 @contextmanager
@@ -110,5 +112,8 @@ def resources(
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(settings))
         if scheduler is not None:
+            from daskcal.runtime.cluster import check_workers
+
             stack.enter_context(_connect(scheduler))
+            check_workers()
         yield

@@ -11,6 +11,7 @@ from typing import Any
 from daskcal.errors import OptionError
 
 SPEED_OF_LIGHT = 299792458.0
+TEC_PHASE = -8.44797245e9  # radians times hertz, per TECU
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}

@@ -13,13 +13,13 @@ from daskcal.calibration import intervals
 from daskcal.calibration.constraints import JONES_TYPES
 from daskcal.calibration.polynomials import basis_functions
 from daskcal.calibration.results import gain_coordinates
+from daskcal.data.conversion import Conversion
 from daskcal.data.earth import site_of
 from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
 from daskcal.data.layouts import read_layout
 from daskcal.data.location import Location
 from daskcal.data.output import OutputFolder
 from daskcal.data.partition import partitions
-from daskcal.data.saving import write_visibilities
 from daskcal.data.schema import Antennas, Field, Window, partition_nodes
 from daskcal.data.stores.provenance import stamp
 from daskcal.data.stores.write import new_store
@@ -80,7 +80,7 @@ class Simulation:
         folder = None if truth is None else OutputFolder(truth, [GAINS_STORE, _SKY_FILE], overwrite)
         if folder:
             folder.check_free()
-        write_visibilities(self.visibilities, output, overwrite)
+        Conversion(self.visibilities).write(output, overwrite=overwrite)
         if folder:
             with (
                 folder.recording(self.options),

@@ -46,4 +46,4 @@ def test_gains_that_do_not_fit_the_data_are_refused():
     with pytest.raises(daskcal.InputError, match="XY feeds"):
         daskcal.apply_gains(small(feeds="circular").visibilities, simulation.gains)
     with pytest.raises(daskcal.InputError, match="cover none"):
-        daskcal.apply_gains(small(frequency="5GHz").visibilities, simulation.gains)
+        daskcal.apply_gains(small(frequency="5GHz").visibilities, simulation.gains, interpolation="none")

@@ -3,10 +3,11 @@
 Stretches of time go in waves. A wave's sums stay on the workers while it runs rounds of a few iterations.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,15 @@ from daskcal.calibration.moments import Moments
 from daskcal.calibration.polynomials import evaluate
 from daskcal.calibration.stack import Stack
 from daskcal.calibration.tiles import Tile, plan_tiles
+from daskcal.data.checkpoints import Checkpoints
+from daskcal.data.journal import Journal
 from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import compute, gathered, persist, task
-from daskcal.runtime.progress import progress
+from daskcal.runtime.progress import Report, progress
 from daskcal.runtime.resources import Budget
 from daskcal.runtime.types import Array
+
+log = logging.getLogger("daskcal")
 
 _ROUND_ITERATIONS = 6
 # The fusion centre's arrays and their temporaries, per 2 x 2 gain.
@@ -44,6 +49,14 @@ class Lane:
 class Stretch:
     lanes: list[Lane]
     state: Delayed
+
+
+def _groups(state: State, *, name: str) -> dict[str, dict[str, Array]]:
+    return {name: vars(state)}
+
+
+def _state(arrays: dict[str, Array]) -> State:
+    return State(**arrays)
 
 
 def _finished(state: State) -> bool:
@@ -80,6 +93,7 @@ class ConsensusPlan:
         self._wave = max(1, min(at_once, min(2 * budget.threads, agents or 2**31) // self._lanes))
         self._allowance = budget.memory / (2 * self._wave * self._lanes)
         room = min(budget.memory / (4 * self._wave * held), budget.task_limit / state)
+        self.held_bytes = min(budget.memory / 2, len(problem.time) * (held + state))
         self._most = (
             max(1, min(int(room), math.ceil(at_once / self._wave))),
             1 if agents else math.ceil(bands / self._lanes),
@@ -169,21 +183,42 @@ class ConsensusPlan:
             stretches.append(Stretch(held, state))
         return stretches
 
-    def run(self) -> Solved:
+    def _run_wave(
+        self, numbers: range, outcomes: Sequence[Delayed], checkpoints: Checkpoints, report: Report
+    ) -> list[Delayed]:
+        wave, key = self._started(numbers, outcomes), [self._key(number) for number in numbers]
+        going, done = list(range(len(wave))), 1
+        if checkpoints.scalars and checkpoints.scalars["wave"] == key:
+            going, done = checkpoints.scalars["going"], checkpoints.scalars["done"]
+            wave = [replace(s, state=checkpoints.restore([f"state{k}"], _state)) for k, s in enumerate(wave)]
+            log.info("going on from iteration %d", done)
+        while going and done < self.settings.iterations:
+            states = persist(*(self._iterate(wave[k], self._round(done)) for k in going))
+            for k, state in zip(going, states, strict=True):
+                wave[k] = replace(wave[k], state=state)
+            finished = compute(*(task(_finished, state) for state in states))
+            going, done = [k for k, end in zip(going, finished, strict=True) if not end], self._round(done)[-1]
+            report(numbers[0] / len(self.tiles), f"iteration {done}")
+            if going and checkpoints.due():
+                parts = [(stretch.state, partial(_groups, name=f"state{k}")) for k, stretch in enumerate(wave)]
+                checkpoints.save(parts, {"wave": key, "going": going, "done": done})
+        return persist(*(self._conclude(stretch.state) for stretch in wave))
+
+    def _key(self, number: int) -> str:
+        return f"outcome of {self.tiles[number][0].times}"
+
+    def run(self, journal: Journal) -> Solved:
         """Run the rounds. What is left to do lazily is the pass for residuals and outputs."""
         outcomes: list[Delayed] = []
+        checkpoints = Checkpoints(journal)
         with progress("consensus") as report:
             for start in range(0, len(self.tiles), self._wave):
-                wave = self._started(range(start, min(start + self._wave, len(self.tiles))), outcomes)
-                going, done = list(range(len(wave))), 1
-                while going and done < self.settings.iterations:
-                    states = persist(*(self._iterate(wave[k], self._round(done)) for k in going))
-                    for k, state in zip(going, states, strict=True):
-                        wave[k] = replace(wave[k], state=state)
-                    finished = compute(*(task(_finished, state) for state in states))
-                    going, done = [k for k, end in zip(going, finished, strict=True) if not end], self._round(done)[-1]
-                    report(start / len(self.tiles), f"iteration {done}")
-                outcomes += persist(*(self._conclude(stretch.state) for stretch in wave))
+                numbers = range(start, min(start + self._wave, len(self.tiles)))
+                keys = [self._key(number) for number in numbers]
+                if not all(map(journal.holds, keys)):
+                    made = self._run_wave(numbers, outcomes, checkpoints, report)
+                    compute(*(t for key, part in zip(keys, made, strict=True) for t in journal.record(key, vars, part)))
+                outcomes += [journal.recall(key, Outcome) for key in keys] if journal.location else made
         return self._solved(outcomes)
 
     def _tile_tasks(self, tile: Tile, outcome: Delayed, after: Delayed | None) -> TileTasks:

@@ -28,6 +28,11 @@ class RowMap:
     def at(self, times: slice) -> "RowMap":
         return RowMap(self._rows[times], self.shape[1])
 
+    @property
+    def first(self) -> int:
+        """A row that tells this map from those of other partitions."""
+        return int(self._rows[0].max())
+
     def flat(self) -> Array:
         return (self._rows[:, None] + np.arange(self.shape[1]) if self._rows.ndim == 1 else self._rows).ravel()
 
@@ -127,16 +132,18 @@ class Column(Source):
         return np.full((access.count, *cell), self._missing(), self.dtype)
 
 
-class FlagColumn(Column):
+class RawFlagColumn(Column):
+    def _undefined(self, access: RowAccess, cell: tuple[int, ...]) -> Array:
+        return np.zeros((access.count, *cell), bool)
+
+
+class FlagColumn(RawFlagColumn):
     """FLAG or FLAG_ROW."""
 
     def _values(self, access: RowAccess, cell: tuple[int, ...], channels: slice | None) -> Array:
         flags = super()._values(access, cell, channels)
         flags[access.get("FLAG_ROW", bool, ())] = True
         return flags
-
-    def _undefined(self, access: RowAccess, cell: tuple[int, ...]) -> Array:
-        return np.zeros((access.count, *cell), bool)
 
 
 class WeightColumn(Column):

@@ -1,7 +1,9 @@
 """A new Measurement Set from MSv4 partitions."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,13 @@ from casacore.tables import default_ms, makedminfo, maketabdesc
 from dask.delayed import Delayed
 
 from daskcal.data import schema
+from daskcal.data.journal import Journal, Write
 from daskcal.data.location import Location
 from daskcal.data.ms import codes
 from daskcal.data.ms.columns import RowAccess, RowMap
-from daskcal.data.ms.describe import Indices, write_subtables
+from daskcal.data.ms.describe import Indices, indices_of, write_subtables
 from daskcal.data.ms.tables import casacore_lock, is_table, open_table
-from daskcal.data.ms.write import column_writes, sample_column
+from daskcal.data.ms.write import RUN_KEYWORD, column_writes, sample_column, stored_run
 from daskcal.data.partition import Partition, partitions
 from daskcal.data.sources import load
 from daskcal.errors import OutputError
@@ -58,10 +61,9 @@ def _row_maps(parts: Sequence[Partition]) -> list[RowMap]:
     ]
 
 
-def _write_row_columns(
-    lazy: dict[str, Any], weight: Array, flagged: Array, *, path: Path, rows: RowMap, known: dict[str, Any]
-) -> None:
-    """`known` holds values that broadcast to (time, baseline); `weight` is the mean over channels."""
+def _write_row_columns(values: Any, *, path: Path, rows: RowMap, known: dict[str, Any]) -> None:
+    """`known` holds values that broadcast to (time, baseline). The weight is the mean over channels."""
+    lazy, weight, flagged = values
     columns = {name: np.broadcast_to(value, rows.shape) for name, value in known.items()}
     columns |= {name: load(region) for name, region in lazy.items()}
     if "TIME_CENTROID" in lazy:
@@ -69,11 +71,11 @@ def _write_row_columns(
     with np.errstate(all="ignore"):
         columns |= {"WEIGHT": weight, "SIGMA": np.where(weight > 0, weight**-0.5, 0), "FLAG_ROW": flagged}
     with open_table(path, write=True) as table, RowAccess.of(table, rows) as access:
-        for name, values in columns.items():
-            access.put(name, np.ascontiguousarray(values))
+        for name, column in columns.items():
+            access.put(name, np.ascontiguousarray(column))
 
 
-def _row_writes(path: Path, part: Partition, rows: RowMap, indices: Indices) -> Iterator[Delayed]:
+def _row_writes(path: Path, part: Partition, rows: RowMap, indices: Indices) -> Iterator[Write]:
     first, second = part.baselines(indices.antennas)
     weight, flagged = _lazy(part, "WEIGHT").mean(axis=2), _lazy(part, "FLAG").all(axis=(2, 3))
     stored = {"UVW": "UVW"} | {name: column for name, column in codes.ROW_COLUMNS.items() if name in part.node}
@@ -92,7 +94,8 @@ def _row_writes(path: Path, part: Partition, rows: RowMap, indices: Indices) -> 
         }
         lazy = {column: part.read(name, times, slice(None)) for name, column in stored.items()}
         per_row = [as_task(values[times]) for values in (weight, flagged)]
-        yield task(_write_row_columns, lazy, *per_row, path=path, rows=rows.at(times), known=known)
+        write = partial(_write_row_columns, path=path, rows=rows.at(times), known=known)
+        yield Write((rows.at(times).first, times), write, task(tuple, [lazy, *per_row]))
 
 
 def _create_table(path: Path, parts: Sequence[Partition], row_count: int) -> None:
@@ -110,7 +113,9 @@ def _create_table(path: Path, parts: Sequence[Partition], row_count: int) -> Non
 
 
 @contextmanager
-def new_measurement_set(location: Location, tree: xr.DataTree, overwrite: bool) -> Iterator[list[Delayed]]:
+def new_measurement_set(
+    location: Location, tree: xr.DataTree, overwrite: bool, journal: Journal
+) -> Iterator[list[Delayed]]:
     """Yields the tasks that fill a Measurement Set. It takes its name when the block ends well."""
     if location.local is None:
         raise OutputError(f"a Measurement Set must be on a file system, not at {location}; write zarr there")
@@ -118,25 +123,33 @@ def new_measurement_set(location: Location, tree: xr.DataTree, overwrite: bool) 
         raise OutputError(f"{location} exists and is not a Measurement Set; choose another name")
     if location.exists() and not overwrite:
         raise OutputError(f"{location} exists; pass --overwrite to replace it")
-    parts = partitions(tree)
-    layouts = _row_maps(parts)
-    staged = location.with_ending(".incomplete")
-    path = Path(staged.url)
-    try:
+    if journal.resumed and location.exists() and stored_run(location.local) == journal.run:
+        yield []
+        location.with_ending(".replaced").remove()
+        return
+    parts, staged = partitions(tree), location.with_ending(".incomplete")
+    layouts, path = _row_maps(parts), Path(staged.url)
+
+    def create() -> None:
         try:
             staged.remove()
-            path.parent.mkdir(parents=True, exist_ok=True)
             _create_table(path, parts, 1 + max(int(rows.flat().max()) for rows in layouts))
         except (OSError, RuntimeError) as error:
             raise OutputError(f"cannot write {location}: {error}") from error
-        indices = write_subtables(path, parts)
-        tasks: list[Delayed] = []
+        write_subtables(path, parts)
+        with open_table(path, write=True) as table:
+            table.putkeyword(RUN_KEYWORD, json.dumps(journal.run))
+
+    try:
+        indices = indices_of(parts)
+        writes: list[Write] = []
         for part, rows in zip(parts, layouts, strict=True):
-            tasks += _row_writes(path, part, rows, indices)
+            writes += _row_writes(path, part, rows, indices)
             for name in part.sample_variables:
-                tasks += column_writes(path, _COLUMN_OF.get(name, name), rows, _lazy(part, name))
-        yield tasks
+                writes += column_writes(path, _COLUMN_OF.get(name, name), rows, _lazy(part, name))
+        yield journal.writes(staged, None, is_table(path), create, writes)
         staged.move_to(location)
-    except Exception:
-        staged.remove()
+    except BaseException as error:
+        if not (journal.keeps(error) or journal.resumed):
+            staged.remove()
         raise

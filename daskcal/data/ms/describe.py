@@ -39,7 +39,7 @@ def _fill(path: Path, rows: Iterable[dict[str, Any]]) -> None:
                 table.putcell(column, number, value)
 
 
-def _write_antennas(path: Path, parts: Sequence[Partition], middle: float) -> list[str]:
+def _write_antennas(path: Path, parts: Sequence[Partition], middle: float) -> None:
     found: dict[str, tuple[schema.Antennas, int]] = {}
     for part in parts:
         for index, name in enumerate(part.antennas.names):
@@ -78,11 +78,10 @@ def _write_antennas(path: Path, parts: Sequence[Partition], middle: float) -> li
             for number, (table, index) in enumerate(found.values())
         ),
     )
-    return list(found)
 
 
-def _write_fields(path: Path, parts: Sequence[Partition]) -> dict[Partition, int]:
-    numbers, examples = _number(parts, (part.field for part in parts))
+def _write_fields(path: Path, parts: Sequence[Partition]) -> None:
+    _, examples = _number(parts, (part.field for part in parts))
     frames = sorted({part.field.frame for part in parts})
     if len(frames) > 1 and frames != ["fk5", "icrs"]:  # those two differ by milliarcseconds
         raise OutputError(f"the fields are in different frames ({', '.join(frames)}); convert them one at a time")
@@ -99,7 +98,6 @@ def _write_fields(path: Path, parts: Sequence[Partition]) -> dict[Partition, int
     with open_table(path / "FIELD", write=True) as table:
         for column in directions:
             table.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": label})
-    return numbers
 
 
 def _window_row(window: schema.Window) -> dict[str, Any]:
@@ -127,30 +125,39 @@ def _polarization_row(correlations: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _write_descriptions(path: Path, parts: Sequence[Partition]) -> dict[Partition, int]:
-    window, windows = _number(parts, ((part.window.name, part.frequencies.tobytes()) for part in parts))
+def _window_key(part: Partition) -> Hashable:
+    return part.window.name, part.frequencies.tobytes()
+
+
+def _write_descriptions(path: Path, parts: Sequence[Partition]) -> None:
+    window, windows = _number(parts, map(_window_key, parts))
     setup, setups = _number(parts, (tuple(part.correlations) for part in parts))
-    numbers, examples = _number(parts, ((window[part], setup[part]) for part in parts))
+    _, examples = _number(parts, ((window[part], setup[part]) for part in parts))
     _fill(path / "SPECTRAL_WINDOW", (_window_row(part.window) for part in windows))
     _fill(path / "POLARIZATION", (_polarization_row(part.correlations) for part in setups))
     _fill(
         path / "DATA_DESCRIPTION",
         ({"SPECTRAL_WINDOW_ID": window[part], "POLARIZATION_ID": setup[part]} for part in examples),
     )
-    return numbers
 
 
-def write_subtables(path: Path, parts: Sequence[Partition]) -> Indices:
+def write_subtables(path: Path, parts: Sequence[Partition]) -> None:
     start = min(part.times[0] - part.integration / 2 for part in parts) + schema.MJD_OF_UNIX_EPOCH
     end = max(part.times[-1] + part.integration / 2 for part in parts) + schema.MJD_OF_UNIX_EPOCH
     _fill(path / "OBSERVATION", [{"TELESCOPE_NAME": parts[0].antennas.telescope, "TIME_RANGE": np.array([start, end])}])
     _fill(path / "STATE", [{"OBS_MODE": "UNSPECIFIED#UNSPECIFIED", "SIG": True}])
     _fill(path / "PROCESSOR", [{"TYPE": "CORRELATOR"}])
+    _write_antennas(path, parts, (start + end) / 2)
+    _write_fields(path, parts)
+    _write_descriptions(path, parts)
+
+
+def indices_of(parts: Sequence[Partition]) -> Indices:
     scans = list(dict.fromkeys(scan for part in parts for scan in part.scans.tolist()))
     numeric = all(scan.lstrip("-").isdigit() for scan in scans)
     return Indices(
-        _write_antennas(path, parts, (start + end) / 2),
-        _write_fields(path, parts),
-        _write_descriptions(path, parts),
+        list(dict.fromkeys(name for part in parts for name in part.antennas.names)),
+        _number(parts, (part.field for part in parts))[0],
+        _number(parts, ((_window_key(part), *part.correlations) for part in parts))[0],
         {scan: int(scan) if numeric else number for number, scan in enumerate(scans, 1)},
     )

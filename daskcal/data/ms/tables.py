@@ -9,6 +9,7 @@ from pathlib import Path
 from casacore.tables import table as Table
 
 from daskcal.data.ms.row_count import mended_description
+from daskcal.data.ms.safety import mend, undoable
 from daskcal.errors import InputError, OutputError
 
 # casacore is not thread-safe, and its file locks are held per process.
@@ -33,6 +34,15 @@ def _needs_mirror(path: Path) -> bool:
     return not (path / "table.lock").exists() and any(path.glob("table.f*"))
 
 
+def _opened(location: Path, write: bool, original: Path) -> Table:
+    try:
+        return Table(str(location), readonly=not write, lockoptions="auto", ack=False)
+    except RuntimeError:
+        if not mend(original):
+            raise
+    return Table(str(location), readonly=not write, lockoptions="auto", ack=False)
+
+
 @contextmanager
 def open_table(path: Path, *, write: bool = False) -> Iterator[Table]:
     """The table, under casacore's own lock: many readers or one writer, across processes and programs."""
@@ -45,10 +55,13 @@ def open_table(path: Path, *, write: bool = False) -> Iterator[Table]:
                 mended.replace(path / "table.dat")
             elif not write and (description or _needs_mirror(path)):
                 location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory())), description)
-            table = Table(str(location), readonly=not write, lockoptions="auto", ack=False)
+            table = _opened(location, write, path)
             stack.callback(table.close)
             table.lock(write=write)
             stack.callback(table.unlock)
+            if write:
+                stack.enter_context(undoable(path))
+                stack.callback(table.flush, recursive=False)
             yield table
         except (RuntimeError, OSError) as error:
             if write:

@@ -11,6 +11,7 @@ from daskcal.data.location import Location, redact
 from daskcal.errors import InputError
 
 FORMAT_VERSION = 1
+RUN_ATTRIBUTE = "daskcal_run"
 
 
 def jsonable(value: Any) -> Any:
@@ -47,6 +48,13 @@ def root_attributes(location: Location) -> dict[str, Any] | None:
     except ValueError as error:
         raise InputError(f"the metadata of {location} are damaged: {error}") from error
     return None
+
+
+def variable_run(location: Location) -> Any:
+    """What the journal said of the run that added the array at `location`; or None."""
+    if (location / ".zattrs").exists():
+        return json.loads((location / ".zattrs").read()).get(RUN_ATTRIBUTE)
+    return (root_attributes(location) or {}).get(RUN_ATTRIBUTE)
 
 
 def check_readable(location: Location, attributes: Mapping[str, Any]) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 from daskcal.data.location import Location, redact
 from daskcal.data.schema import INCOMPLETE_SUFFIX
 from daskcal.data.stores.chunks import DENSE_ATTRIBUTE, ChunkedArray
-from daskcal.data.stores.provenance import check_readable, root_attributes
+from daskcal.data.stores.provenance import RUN_ATTRIBUTE, check_readable, root_attributes
 from daskcal.errors import InputError
 
 
@@ -62,18 +62,23 @@ def dense_array(location: Location, variable: xr.Variable) -> ChunkedArray | Non
 
 
 def public_attributes(variable: xr.Variable) -> dict[str, Any]:
-    return {key: value for key, value in variable.attrs.items() if key != DENSE_ATTRIBUTE}
+    return {key: value for key, value in variable.attrs.items() if key not in (DENSE_ATTRIBUTE, RUN_ATTRIBUTE)}
 
 
 def _read_block(array: ChunkedArray, block_info: Any = None) -> Any:
     return array.read(tuple(slice(*ends) for ends in block_info[None]["array-location"]))
 
 
-def read_result(location: Location, kind: str) -> xr.Dataset:
+def read_result(location: Location, kind: str, group: str = "") -> xr.Dataset:
     """A store of gains or images, as a lazy Dataset."""
-    dataset = read_groups(location)[""]
-    if (found := dataset.attrs.get("daskcal_kind", "other data")) != kind:
+    groups = read_groups(location)
+    if (found := groups[""].attrs.get("daskcal_kind", "other data")) != kind:
         raise InputError(f"{location} holds {found}, not {kind}")
+    if group not in groups:
+        raise InputError(
+            f"{location} has no {group}; it has {', '.join(name for name in groups if '/' in name) or 'none'}"
+        )
+    dataset, location = groups[group], location / group
     for name, variable in list(dataset.data_vars.variables.items()):
         if array := dense_array(location / str(name), variable):
             chunks = da.core.normalize_chunks(array.chunks, array.shape)

@@ -16,7 +16,7 @@ from daskcal.data.journal import Journal, Write, writing
 from daskcal.data.location import Location
 from daskcal.data.schema import INCOMPLETE_SUFFIX
 from daskcal.data.stores.chunks import ChunkedArray, Region, blocks_of
-from daskcal.data.stores.provenance import jsonable, root_attributes
+from daskcal.data.stores.provenance import RUN_ATTRIBUTE, jsonable, root_attributes, variable_run
 from daskcal.errors import OutputError
 from daskcal.runtime.types import Array
 
@@ -51,6 +51,7 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
     """Create the array `name` in the group at `folder`, unless the journal has it. Returns the tasks that fill it."""
     values, chunks = _aligned(variable.data if variable.chunks else da.from_array(variable.to_numpy(), -1, name=False))
     dims, attributes, location = [str(dim) for dim in variable.dims], jsonable(variable.attrs), folder / name
+    attributes |= {RUN_ATTRIBUTE: journal.run} if journal.run and name.endswith(INCOMPLETE_SUFFIX) else {}
     array = ChunkedArray(location, values.shape, chunks, values.dtype)
     create: Any = partial(array.create, dims, attributes)
     write: Any = array.write
@@ -61,7 +62,8 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
         write = partial(_write_through_zarr, location=location)
     blocks = values.to_delayed(optimize_graph=False)
     writes = [Write(region, partial(write, region=region), blocks[index]) for index, region in blocks_of(values.chunks)]
-    return journal.writes(location, (values.shape, chunks), journal.resumed and location.exists(), create, writes)
+    present = journal.resumed and location.exists() and variable_run(location) == attributes.get(RUN_ATTRIBUTE)
+    return journal.writes(location, (values.shape, chunks), present, create, writes)
 
 
 def _open_group(location: Location) -> Any:

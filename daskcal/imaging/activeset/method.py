@@ -32,7 +32,7 @@ from daskcal.runtime.units import choice, in_range
 
 log = logging.getLogger("daskcal")
 
-_COSTS = {
+VARIANTS = {
     "cpwls": Cost(True, "MVDR"),
     "cls-mvdr": Cost(False, "MVDR"),
     "cls-mf": Cost(False, "MATCHED_FILTER"),
@@ -80,6 +80,9 @@ class Beamform(Dirty):
         problem.require_memory(math.prod(problem.grid.shape) * _PIXEL_BYTES, "beamforming")
         self._gradient = choice(gradient, ("auto", "nufft", "direct"), "gradient")
         self._operator = Operator(problem, covariances, noise, measure)
+        self.peak_bytes = math.prod(problem.grid.shape) * _PIXEL_BYTES + min(
+            self._operator.bytes, problem.budget.memory / 3
+        )
         self._sky = problem.grid.above_horizon()
 
     def _check_covariances(self) -> None:
@@ -154,7 +157,7 @@ class ActiveSet(Beamform):
         bounds: str,
         mask: Any,
     ) -> None:
-        self._may_fall_back = choice(variant, ("auto", *_COSTS), "variant") == "auto"
+        self._may_fall_back = choice(variant, ("auto", *VARIANTS), "variant") == "auto"
         if variant == "auto":
             whole = all(map(has_autocorrelations, problem.parts)) and problem.uv_range == UvRange()
             variant = "cpwls" if whole else "weights"
@@ -177,7 +180,7 @@ class ActiveSet(Beamform):
         search = replace(self._search, separation=math.ceil(fringe * (1.5 if self._off_grid else 0.5)))
         return Searcher(
             Fitter(self._operator, values, self._solver, self._allowed),
-            _COSTS[self._variant],
+            VARIANTS[self._variant],
             self._off_grid,
             search,
             self._limit,
@@ -186,7 +189,7 @@ class ActiveSet(Beamform):
         )
 
     def graph(self) -> Delayed:
-        return self._searcher(1, 0, lambda *parts: parts).candidates(State(), _COSTS[self._variant].whitened)
+        return self._searcher(1, 0, lambda *parts: parts).candidates(State(), VARIANTS[self._variant].whitened)
 
     def run(self, journal: Journal) -> Outcome:
         survey = self._operator.prepare()

@@ -3,8 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from daskcal.data.text import Line, Table
+import numpy as np
+
+from daskcal.data.text import Line, Table, csv_text
+from daskcal.errors import OptionError
 from daskcal.runtime.units import RADIANS
+from daskcal.sky.components import Components
 from daskcal.sky.formats.angles import position
 from daskcal.sky.formats.records import Record, checked_record
 
@@ -54,3 +58,21 @@ def read(table: Table) -> Iterator[Record]:
     if "flux" not in table.keys:
         raise table.header.error("there is no flux column; name it flux, and give it in Jy")
     return (_source(line, cells) for line, cells in table.rows(list(_OTHER_NAMES)))
+
+
+def as_text(sky: Components) -> str:
+    """The table has no room for curved or ordinary spectra, nor for rotation measures."""
+    if sky.spectral_terms[:, 1:].any() or sky.rotation_measure.any() or sky.spectral_terms[~sky.logarithmic].any():
+        raise OptionError("CSV holds only a spectral index, and these sources have more; write a .skymodel")
+    sizes = (axis / RADIANS["arcsec"] for axis in (sky.major, sky.minor))
+    spectrum = sky.spectral_terms.sum(axis=1), sky.reference_frequency
+    columns = (
+        sky.name,
+        sky.patch,
+        *np.degrees([sky.ra, sky.dec]),
+        *sky.stokes.T,
+        *spectrum,
+        *sizes,
+        np.degrees(sky.position_angle),
+    )
+    return csv_text(list(_OTHER_NAMES), zip(*(column.tolist() for column in columns), strict=True))

@@ -1,0 +1,13 @@
+FROM python:3.12-slim
+
+COPY pyproject.toml README.md LICENSE /source/
+COPY daskcal /source/daskcal
+RUN pip install --no-cache-dir "/source[h5parm,s3,cluster]" \
+    && useradd --create-home --uid 1000 daskcal \
+    && install --directory --owner daskcal /data
+
+# The installed package is read-only for this user, so compiled kernels go to the shared volume.
+ENV NUMBA_CACHE_DIR=/data/.kernels
+USER daskcal
+WORKDIR /data
+CMD ["daskcal", "--help"]

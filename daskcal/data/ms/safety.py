@@ -1,0 +1,69 @@
+"""Keeping a table readable when its writer is killed.
+
+casacore rewrites a tiled column's header in place, and deletes a column's files before it updates the table. While
+the table is open for writing, a hidden folder holds what is needed to undo either.
+"""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_FOLDER = ".daskcal-undo"
+_MAGIC_BYTES = 4
+
+
+def _whole(header: bytes) -> bool:
+    """It starts with its own length."""
+    return len(header) > 8 and len(header) == _MAGIC_BYTES + int.from_bytes(header[4:8])
+
+
+def _tiled_headers(table: Path) -> Iterator[Path]:
+    for path in table.iterdir():
+        if re.fullmatch(r"table\.f\d+", path.name):
+            with path.open("rb") as file:
+                if file.read(17)[12:] == b"Tiled":
+                    yield path
+
+
+@contextmanager
+def undoable(table: Path) -> Iterator[None]:
+    """Enter with the write lock held, and flush the table inside."""
+    folder = table / _FOLDER
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    try:
+        for header in _tiled_headers(table):
+            shutil.copyfile(header, folder / header.name)
+        yield
+    except BaseException:
+        _restore(table)  # as after a full disk
+        raise
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def keep_files(table: Path) -> None:
+    """Within `undoable`, before columns are removed."""
+    for path in table.glob("table.f*"):
+        with suppress(OSError):  # a header, which is kept already; or a file system without links
+            os.link(path, table / _FOLDER / path.name)
+
+
+def _restore(table: Path) -> bool:
+    restored = False
+    for kept in (table / _FOLDER).glob("table.f*"):
+        path = table / kept.name
+        if not path.exists() or (
+            kept in _tiled_headers(kept.parent) and _whole(kept.read_bytes()) and not _whole(path.read_bytes())
+        ):
+            kept.replace(path)
+            restored = True
+    return restored
+
+
+def mend(table: Path) -> bool:
+    """For a table that does not open. Tells whether a killed writer had left something to undo."""
+    return (table / _FOLDER).is_dir() and _restore(table)

@@ -1,0 +1,145 @@
+"""`write_report`: one self-contained HTML page about a folder of results."""
+
+import base64
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from html import escape
+from typing import Any
+
+import xarray as xr
+
+from daskcal.data.gains import GAINS_STORE, open_gains
+from daskcal.data.images import IMAGE_STORE, open_image
+from daskcal.data.journal import writing
+from daskcal.data.location import Location
+from daskcal.data.output import REPORT, SUMMARY
+from daskcal.errors import InputError
+from daskcal.report import findings, gain_plots, image_plots
+from daskcal.report.figures import Plot, bars, panels
+from daskcal.runtime.types import PathLike
+
+_MOST_DIRECTIONS, _MOST_SOURCES = 4, 20
+_HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>body{font:15px/1.45 system-ui,sans-serif;max-width:1180px;margin:1.5em auto;padding:0 1em;color:#1c2430}
+img{max-width:100%;vertical-align:top}td,th{padding:2px 14px 2px 0;text-align:left;overflow-wrap:anywhere}
+h2{border-bottom:1px solid #ccd}.warning,.fine{padding:.4em .8em;margin:.3em 0;border-left:4px solid}
+.warning{background:#fff3df;border-color:#d97706}.fine{background:#eaf7ee;border-color:#16803c}</style>"""
+_NOT_FIGURES = (
+    "daskcal_kind",
+    "format_version",
+    "run",
+    "options",
+    "inputs",
+    "warnings",
+    "rounds",
+    "samples",
+    "flagged_gain_fraction",
+)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{_cell(key)} {_cell(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return "; ".join(map(_cell, value))
+    return f"{value:.6g}" if isinstance(value, float) else "" if value is None else escape(str(value))
+
+
+def _table(rows: Iterable[Iterable[Any]], header: Iterable[str] = ()) -> str:
+    lines = ["".join(f"<th>{escape(title.replace('_', ' '))}</th>" for title in header)]
+    lines += ["".join(f"<td>{_cell(value)}</td>" for value in row) for row in rows]
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _picture(figure: Plot, text: str) -> str:
+    return f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}">'
+
+
+def _gains(table: xr.Dataset, title: str) -> Iterator[str]:
+    yield f"<h3>{escape(title)}</h3>"
+    for direction in range(min(table.sizes["direction"], _MOST_DIRECTIONS)):
+        for against in [dim for dim in ("time", "frequency") if table.sizes[dim] > 1] or ["time"]:
+            yield _picture(gain_plots.gains(table, against, direction), f"gains against {against}")
+    for name in ("flags", *["convergence", "residuals"] * ("ITERATIONS" in table)):
+        yield _picture(getattr(gain_plots, name)(table), name)
+
+
+def _images(images: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
+    yield "<h3>Images</h3>"
+    for name in ("RESTORED", "RESIDUAL", "MODEL", "DIRTY", "MVDR"):
+        yield _picture(image_plots.image(images, name), name) if name in images else ""
+    yield _picture(image_plots.residuals(images), "residuals")
+    if images.sizes["frequency"] > 1:
+        yield _picture(image_plots.spectra(images, summary.get("options", {}).get("spectra")), "spectra")
+    if "HISTORY_RESIDUAL" in images:
+        yield _picture(image_plots.convergence(images), "convergence")
+    if count := images.sizes.get("source"):
+        names = [str(name) for name in images if str(name).startswith("source_")]
+        rows = zip(*(images[name][:_MOST_SOURCES].to_numpy().tolist() for name in names), strict=True)
+        yield f"<h3>The brightest of {count} sources</h3>" + _table(
+            rows, (name.removeprefix("source_") for name in names)
+        )
+
+
+def _rounds(rounds: list[dict[str, Any]]) -> str:
+    figure, ((axes,),) = panels()
+    axes.semilogy([row["residual_rms"] for row in rounds], "o-")
+    axes.set(title="Residual rms", xlabel="round", ylabel="Jy/beam")
+    return "<h3>Rounds</h3>" + _table((row.values() for row in rounds), rounds[0]) + _picture(figure, "rounds")
+
+
+def _section(folder: Location) -> Iterator[str]:
+    summary = json.loads((folder / SUMMARY).read())
+    tables = {name: open_gains((folder / name).url) for name in folder.children() if name.endswith(GAINS_STORE)}
+    for term in (folder / GAINS_STORE / "terms").children():
+        tables |= {} if term == "zarr.json" else {f"Term {term}": open_gains(folder.url, term=term)}
+    images = open_image(folder.url) if (folder / IMAGE_STORE).exists() else xr.Dataset()
+    found = [*summary.get("warnings", ()), *findings.about_samples(summary), *findings.about_images(images)]
+    found += findings.about_gains(tables[GAINS_STORE]) if GAINS_STORE in tables else []
+    yield f"<h2>{escape(folder.name)}</h2>"
+    yield (
+        "".join(f'<p class="warning">{escape(text)}</p>' for text in found)
+        or '<p class="fine">No check found a problem.</p>'
+    )
+    inputs = ("input", [entry["location"] for entry in summary.get("inputs", ())])
+    yield _table(
+        [inputs, *((key.replace("_", " "), value) for key, value in summary.items() if key not in _NOT_FIGURES)]
+    )
+    options = ((key.replace("_", "-"), value) for key, value in summary.get("options", {}).items() if value is not None)
+    yield f"<details><summary>Options</summary>{_table(options)}</details>"
+    yield _rounds(summary["rounds"]) if "rounds" in summary else ""
+    if counts := summary.get("samples"):
+        shares = {
+            cause.replace("_", " "): 100 * count / counts["total"]
+            for cause, count in counts.items()
+            if cause != "total"
+        }
+        yield _picture(bars(shares, "Samples by cause", "per cent"), "samples by cause")
+    yield from _images(images, summary) if images else ()
+    for name, table in tables.items():
+        yield from _gains(table, name.removesuffix(".zarr").capitalize() if name.endswith(".zarr") else name)
+
+
+def write_report(folder: PathLike) -> str:
+    """Write `report.html` about the results in `folder`, or in the folders within it. Returns where it is."""
+    root = Location.of(folder)
+    if not root.exists() or (root.local and root.local.is_file()):
+        raise InputError(f"{root} is not a folder")
+    places = (
+        [root]
+        if (root / SUMMARY).exists()
+        else [root / name for name in root.children() if (root / name / SUMMARY).exists()]
+    )
+    if not places:
+        raise InputError(f"{root} holds no finished result: there is no {SUMMARY} in it or in its folders")
+    title = escape(f"daskcal report: {root.name}")
+    parts = [
+        _HEAD,
+        f"<title>{title}</title><h1>{title}</h1>",
+        *(part for place in places for part in _section(place)),
+        "</html>",
+    ]
+    with writing(root):
+        (root / REPORT).write("\n".join(parts).encode())
+    return str(root / REPORT)

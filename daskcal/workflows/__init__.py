@@ -1,0 +1,1 @@
+"""Work of several steps: conversion by extension, self-calibration, recipes and archives."""

@@ -1,0 +1,66 @@
+"""Gains, skies and model images in other programs' formats."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskcal.data.gains import GAIN_DIMS, open_gains
+from daskcal.data.images import open_image, write_fits
+from daskcal.data.location import Location
+from daskcal.data.output import write_file
+from daskcal.data.stores.provenance import stamp
+from daskcal.data.stores.write import new_store
+from daskcal.data.text import csv_text
+from daskcal.runtime.graphs import compute
+from daskcal.sky.formats import makesourcedb, table
+from daskcal.sky.opening import read_components
+
+
+def _gains_to_h5parm(source: Any, target: Location) -> None:
+    from daskcal.data.h5parm import write_h5parm
+
+    write_file(target, partial(write_h5parm, open_gains(source)))
+
+
+def _gains_to_store(source: Any, target: Location) -> None:
+    gains = open_gains(source)
+    attributes = stamp("gains", {}, []) | {key: value for key, value in gains.attrs.items() if key != "chain"}
+    with new_store(target, {"": gains.drop_attrs(deep=False).assign_attrs(attributes)}, True) as writes:
+        compute(*writes)
+
+
+def _gains_to_csv(source: Any, target: Location) -> None:
+    gains = open_gains(source).transpose(*GAIN_DIMS, ...)
+    values, flags, labels = (
+        gains["GAIN"].to_numpy(),
+        gains["FLAG"].to_numpy(),
+        [gains[d].values.tolist() for d in GAIN_DIMS],
+    )
+    rows = (
+        [
+            *(axis[k] for axis, k in zip(labels, at, strict=True)),
+            float(values[at].real),
+            float(values[at].imag),
+            int(flags[at]),
+        ]
+        for at in np.ndindex(values.shape)
+    )
+    target.write(csv_text([*GAIN_DIMS, "real", "imaginary", "flag"], rows).encode())
+
+
+def _model_to_fits(source: Any, target: Location) -> None:
+    images = source if isinstance(source, xr.Dataset) else open_image(source)
+    write_file(target, partial(write_fits, images, "MODEL" if "MODEL" in images else "DIRTY"))
+
+
+WRITERS: dict[str, dict[str, Callable[[Any, Location], None]]] = {
+    "gains": {".h5": _gains_to_h5parm, ".h5parm": _gains_to_h5parm, ".zarr": _gains_to_store, ".csv": _gains_to_csv},
+    "image": {".fits": _model_to_fits},
+    "sky": {
+        ".skymodel": lambda source, target: target.write(makesourcedb.as_text(read_components(source)).encode()),
+        ".csv": lambda source, target: target.write(table.as_text(read_components(source)).encode()),
+    },
+}
