@@ -20,10 +20,9 @@ from daskcal.sky.directions import Direction, Sampling
 _DEGREES_OF_FREEDOM = 5.0
 
 
-def by_sample(chain: Sequence[Known], where: Where, directions: int = 1) -> tuple[Array, Array, Array]:
+def by_sample(chain: Sequence[Known], where: Where) -> tuple[Array, Array, Array]:
     """Cells, gains and flags in which every time and channel is an interval."""
     gains, flags = (values.reshape(-1, *values.shape[2:]) for values in product(chain, where))
-    gains, flags = (np.repeat(values, directions // values.shape[2], axis=2) for values in (gains, flags))
     return cells(np.arange(len(where.times)), np.arange(len(where.frequencies)), len(where.frequencies)), gains, flags
 
 

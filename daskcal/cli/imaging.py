@@ -87,7 +87,7 @@ def selfcal(
         list[str] | None, _loop(metavar="COLUMN|SKYFILE|point", help="To start from. Default: an image of the data.")
     ] = None,
     rounds: Annotated[int, _loop(help="Most solves against an image.")] = 12,
-    improvement: Annotated[float, _loop(help="A stage ends when the rms falls by less than this share.")] = 0.03,
+    improvement: Annotated[float, _loop(help="A stage ends when the rms falls by less than this share.")] = 0.02,
     amplitude: Annotated[bool, _loop(help="After the phases, solve for amplitudes too.")] = True,
     time_interval: Annotated[
         str | None, _loop(metavar="10|80s|scan|inf", help="Of the phases. Default: about a minute.")
@@ -101,7 +101,6 @@ def selfcal(
     directions: Annotated[
         str | None, _loop(metavar="N|FILE", help="End with gains for N clusters of the model, or DS9 regions.")
     ] = None,
-    auto_threshold: Annotated[float, Option(help="Stop at this many times the noise.", rich_help_panel=_CLEAN)] = 5.0,
     **imaging: Any,
 ) -> None:
     """Image, solve against the image and repeat; write the best round to DIR."""

@@ -26,7 +26,8 @@ _AMPLITUDES = ("amplitude", "scalaramplitude")
 
 
 def _encoded(names: Any) -> Array:
-    return np.char.encode(np.array(list(names), str), "utf-8")
+    encoded = np.char.encode(np.array(list(names), str), "utf-8")
+    return encoded.astype(f"S{encoded.itemsize + 1}")  # DP3 takes the last byte for the end mark
 
 
 def write_h5parm(gains: xr.Dataset, path: Path) -> None:

@@ -65,6 +65,14 @@ class Location:
         filesystem.invalidate_cache()  # zarr and other processes write behind this instance's back
         return filesystem, path
 
+    def zarr_store(self) -> Any:
+        if self.local:
+            return self.url
+        from zarr.storage import FsspecStore
+
+        # Chunks are written past zarr, so a listing that it had kept would be stale.
+        return FsspecStore.from_url(self.url, storage_options={"use_listings_cache": False})
+
     @contextmanager
     def _remote(self) -> Iterator[tuple[Any, str]]:
         """The clients of object stores have errors of their own, which may quote a signed URL."""
@@ -139,6 +147,16 @@ class Location:
             self.local.replace(target.local)
             old.remove()
         else:
-            target.remove()
-            filesystem, path = self.filesystem()
-            filesystem.mv(path, target.filesystem()[1], recursive=True)
+            self._copy_objects(target)
+
+    def _copy_objects(self, target: "Location") -> None:
+        """A move that can be cut short and done again: a mark tells when the copy is whole."""
+        with self._remote() as (filesystem, path):
+            goal, copied = target.filesystem()[1], f"{path}/.copied"
+            files = [name for name in filesystem.find(path) if name != copied]
+            if not filesystem.exists(copied):
+                target.remove()
+                filesystem.copy(files, [goal + name[len(path) :] for name in files])
+                filesystem.pipe_file(copied, b"")
+            for names in filter(None, (files, [copied])):
+                filesystem.rm(names)

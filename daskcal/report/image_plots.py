@@ -62,7 +62,8 @@ def image(images: xr.Dataset, name: str | None) -> Plot:
     width = max(5 * robust_rms(plane) * (name != "MODEL"), 1e-4 * high)
     norm = AsinhNorm(linear_width=width, vmin=max(min(float(plane.min()), 0), -width), vmax=high)
     shown = axes.imshow(plane, origin="lower", norm=norm, cmap="inferno")
-    figure.colorbar(shown, label=images[name].attrs.get("units", ""), format="%.3g")
+    ticks = [0, *(float(f"{value:.1g}") for value in norm.inverse(np.linspace(norm(0.0), 1, 6))[1:-1])]
+    figure.colorbar(shown, label=images[name].attrs.get("units", ""), format="%.3g", ticks=ticks)
     for coordinate, label in zip(axes.coords, ("right ascension", "declination"), strict=True):
         coordinate.set_axislabel(label if images.attrs["field"]["frame"] in ("fk5", "icrs", "fk4") else "")
         coordinate.set_ticks(number=3)

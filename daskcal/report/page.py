@@ -19,6 +19,7 @@ from daskcal.report.figures import Plot, bars, panels
 from daskcal.runtime.types import PathLike
 
 _MOST_DIRECTIONS, _MOST_SOURCES = 4, 20
+_SOURCE_FORMATS = {"ra_deg": ".8f", "dec_deg": ".8f", "flux": ".4g", "flux_error": ".2g"}
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>body{font:15px/1.45 system-ui,sans-serif;max-width:1180px;margin:1.5em auto;padding:0 1em;color:#1c2430}
@@ -75,11 +76,9 @@ def _images(images: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     if "HISTORY_RESIDUAL" in images:
         yield _picture(image_plots.convergence(images), "convergence")
     if count := images.sizes.get("source"):
-        names = [str(name) for name in images if str(name).startswith("source_")]
-        rows = zip(*(images[name][:_MOST_SOURCES].to_numpy().tolist() for name in names), strict=True)
-        yield f"<h3>The brightest of {count} sources</h3>" + _table(
-            rows, (name.removeprefix("source_") for name in names)
-        )
+        columns = [images[f"source_{name}"][:_MOST_SOURCES].to_numpy() for name in _SOURCE_FORMATS]
+        rows = (map(format, row, _SOURCE_FORMATS.values()) for row in zip(*columns, strict=True))
+        yield f"<h3>The brightest of {count} sources</h3>" + _table(rows, _SOURCE_FORMATS)
 
 
 def _rounds(rounds: list[dict[str, Any]]) -> str:
@@ -89,7 +88,7 @@ def _rounds(rounds: list[dict[str, Any]]) -> str:
     return "<h3>Rounds</h3>" + _table((row.values() for row in rounds), rounds[0]) + _picture(figure, "rounds")
 
 
-def _section(folder: Location) -> Iterator[str]:
+def _section(folder: Location, titled: bool) -> Iterator[str]:
     summary = json.loads((folder / SUMMARY).read())
     tables = {name: open_gains((folder / name).url) for name in folder.children() if name.endswith(GAINS_STORE)}
     for term in (folder / GAINS_STORE / "terms").children():
@@ -97,14 +96,21 @@ def _section(folder: Location) -> Iterator[str]:
     images = open_image(folder.url) if (folder / IMAGE_STORE).exists() else xr.Dataset()
     found = [*summary.get("warnings", ()), *findings.about_samples(summary), *findings.about_images(images)]
     found += findings.about_gains(tables[GAINS_STORE]) if GAINS_STORE in tables else []
-    yield f"<h2>{escape(folder.name)}</h2>"
+    yield f"<h2>{escape(folder.name)}</h2>" * titled
     yield (
         "".join(f'<p class="warning">{escape(text)}</p>' for text in found)
         or '<p class="fine">No check found a problem.</p>'
     )
     inputs = ("input", [entry["location"] for entry in summary.get("inputs", ())])
     yield _table(
-        [inputs, *((key.replace("_", " "), value) for key, value in summary.items() if key not in _NOT_FIGURES)]
+        [
+            inputs,
+            *(
+                (key.replace("_", " "), value)
+                for key, value in summary.items()
+                if key not in _NOT_FIGURES and value != []
+            ),
+        ]
     )
     options = ((key.replace("_", "-"), value) for key, value in summary.get("options", {}).items() if value is not None)
     yield f"<details><summary>Options</summary>{_table(options)}</details>"
@@ -137,7 +143,7 @@ def write_report(folder: PathLike) -> str:
     parts = [
         _HEAD,
         f"<title>{title}</title><h1>{title}</h1>",
-        *(part for place in places for part in _section(place)),
+        *(part for place in places for part in _section(place, place != root)),
         "</html>",
     ]
     with writing(root):

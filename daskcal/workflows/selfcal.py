@@ -243,7 +243,7 @@ def selfcal(
     *,
     model: Any = None,
     rounds: int = 12,
-    improvement: float = 0.03,
+    improvement: float = 0.02,
     amplitude: bool = True,
     time_interval: int | str | None = None,
     amplitude_interval: int | str | None = None,
@@ -251,7 +251,6 @@ def selfcal(
     jones: str | None = None,
     robust: bool = False,
     directions: int | PathLike | None = None,
-    auto_threshold: float = 5.0,
     **imaging: Any,
 ) -> SelfCalibration:
     """Plan self-calibration. Only metadata are read; `.compute()` or `.write(folder)` runs it.
@@ -264,4 +263,4 @@ def selfcal(
     in_range(improvement, 0, 1, "improvement")
     if imaging.get("method") in ("dirty", "beamform"):
         raise OptionError(f"the method {imaging['method']} makes no model to solve against")
-    return SelfCalibration(opening.open(visibilities), options, imaging | {"auto_threshold": auto_threshold})
+    return SelfCalibration(opening.open(visibilities), options, imaging)

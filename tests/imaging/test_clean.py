@@ -70,7 +70,7 @@ def test_the_residual_is_that_of_the_visibilities(tree):
 
 def test_files_and_the_source_list(tree, tmp_path):
     summary = daskcal.image(tree, **OPTIONS, channels=2).write(tmp_path)
-    names = {"image.zarr", "sources.csv", "summary.json", "daskcal.log"}
+    names = {"image.zarr", "sources.csv", "sources.skymodel", "summary.json", "daskcal.log"}
     assert {path.name for path in tmp_path.iterdir()} == names | {
         f"{n}.fits" for n in ("dirty", "psf", "model", "residual", "restored")
     }

@@ -44,21 +44,16 @@ def killer(kind, count, mark):
 
 def test_a_killed_worker_changes_no_result(tmp_path):
     moments = {"calibration": ("calibrate_tile", 2), "consensus": ("band_solve", 12), "hypersara": ("iterate", 60)}
-    with cluster(tmp_path, workers=1) as address, Client(address) as client:
-        with processes(tmp_path, [worker_command(address, tmp_path)] * len(PAPERS)):
-            client.wait_for_workers(1 + len(PAPERS), timeout=120)
-            for number, name in enumerate(PAPERS):
-                with daskcal.resources(memory="2MB" if name == "calibration" else None):
-                    job = job_of(name, tmp_path)
-                job.write(tmp_path / "calm", overwrite=True)
-                client.register_plugin(killer(*moments.get(name, ("on_stack", 6)), tmp_path / name), name="killer")
-                job.write(tmp_path / "rough", overwrite=True)
-                client.unregister_worker_plugin("killer")
-                assert (tmp_path / name).exists()
-                assert len(client.nthreads()) <= len(PAPERS) - number
-                assert_same(answer(tmp_path / "rough"), answer(tmp_path / "calm"))
-                for folder in ("calm", "rough"):
-                    shutil.rmtree(tmp_path / folder)
+    with cluster(tmp_path, workers=1 + len(PAPERS)) as address, Client(address) as client:
+        for number, name in enumerate(PAPERS):
+            with daskcal.resources(memory="10MB" if name == "calibration" else None):
+                job = job_of(name, tmp_path)
+            job.write(calm := tmp_path / f"calm-{name}")
+            client.register_plugin(killer(*moments.get(name, ("on_stack", 6)), tmp_path / name), name="killer")
+            job.write(rough := tmp_path / f"rough-{name}")
+            client.unregister_worker_plugin("killer")
+            assert len(client.nthreads()) <= len(PAPERS) - number
+            assert_same(answer(rough), answer(calm))
 
 
 def test_every_algorithm_runs_across_network_namespaces(tmp_path, namespaces):

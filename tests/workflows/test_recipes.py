@@ -37,14 +37,14 @@ def test_a_recipe_equals_its_commands(tmp_path, capsys):
     assert "peak memory" in capsys.readouterr().out
     assert (tmp_path / "graph.png").exists()
     assert not out.exists()
-    assert recipe_run(tmp_path, RECIPE, path, "-o", out, "--set", "image.size=16", "--report") == 0
-    expected = daskcal.image(path, data="FIXED", method="dirty", size=16).compute()
+    assert recipe_run(tmp_path, RECIPE, path, "-o", out, "--set", "image.size=48", "--report") == 0
+    expected = daskcal.image(path, data="FIXED", method="dirty", size=48).compute()
     np.testing.assert_allclose(daskcal.open_image(out / "image")["DIRTY"], expected["DIRTY"], atol=1e-5)
     assert "<h2>calibrate" in (out / "report.html").read_text()
-    assert recipe_run(tmp_path, RECIPE, path, "-o", out, "--set", "image.size=16", "--resume") == 0
+    assert recipe_run(tmp_path, RECIPE, path, "-o", out, "--set", "image.size=48", "--resume") == 0
     assert "up to date" in capsys.readouterr().out
     assert recipe_run(tmp_path, RECIPE, path, "-o", out, "--resume") == 2
-    assert "size of step 2 was 16 and is 32" in capsys.readouterr().err
+    assert "size of step 2 was 48 and is 32" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

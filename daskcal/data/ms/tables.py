@@ -1,5 +1,8 @@
 """Opening casacore tables safely from threads and processes."""
 
+import errno
+import os
+import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -14,6 +17,7 @@ from daskcal.errors import InputError, OutputError
 
 # casacore is not thread-safe, and its file locks are held per process.
 casacore_lock = threading.RLock()
+_FULL_BYTES = 1e6
 
 
 def is_table(path: Path) -> bool:
@@ -44,26 +48,33 @@ def _opened(location: Path, write: bool, original: Path) -> Table:
 
 
 @contextmanager
+def _named_failures(path: Path, write: bool) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        if not write:
+            raise InputError(f"cannot read {path}: {error}") from error
+        # casacore calls a short write a "Success".
+        full = path.exists() and shutil.disk_usage(path).free < _FULL_BYTES
+        raise OutputError(f"cannot write to {path}: {os.strerror(errno.ENOSPC) if full else error}") from error
+
+
+@contextmanager
 def open_table(path: Path, *, write: bool = False) -> Iterator[Table]:
     """The table, under casacore's own lock: many readers or one writer, across processes and programs."""
-    with casacore_lock, ExitStack() as stack:
-        try:
-            location, description = path, mended_description(path)
-            if write and description:
-                mended = path / "table.dat_tmp"
-                mended.write_bytes(description)
-                mended.replace(path / "table.dat")
-            elif not write and (description or _needs_mirror(path)):
-                location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory())), description)
-            table = _opened(location, write, path)
-            stack.callback(table.close)
-            table.lock(write=write)
-            stack.callback(table.unlock)
-            if write:
-                stack.enter_context(undoable(path))
-                stack.callback(table.flush, recursive=False)
-            yield table
-        except (RuntimeError, OSError) as error:
-            if write:
-                raise OutputError(f"cannot write to {path}: {error}") from error
-            raise InputError(f"cannot read {path}: {error}") from error
+    with casacore_lock, _named_failures(path, write), ExitStack() as stack:
+        location, description = path, mended_description(path)
+        if write and description:
+            mended = path / "table.dat_tmp"
+            mended.write_bytes(description)
+            mended.replace(path / "table.dat")
+        elif not write and (description or _needs_mirror(path)):
+            location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory())), description)
+        table = _opened(location, write, path)
+        stack.callback(table.close)
+        table.lock(write=write)
+        stack.callback(table.unlock)
+        if write:
+            stack.enter_context(undoable(path))
+            stack.callback(table.flush, recursive=False)
+        yield table

@@ -26,7 +26,7 @@ def read_groups(location: Location) -> dict[str, xr.Dataset]:
     try:
         with warnings.catch_warnings(action="ignore"):
             groups = xr.open_groups(
-                location.url,
+                location.zarr_store(),
                 engine="zarr",
                 chunks=None,
                 cache=False,

@@ -44,7 +44,7 @@ def _aligned(array: da.Array) -> tuple[da.Array, tuple[int, ...]]:
 
 
 def _write_through_zarr(values: Array, *, location: Location, region: Region) -> None:
-    zarr.open_array(location.url, mode="r+")[region] = values
+    zarr.open_array(location.zarr_store(), mode="r+")[region] = values
 
 
 def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: Journal) -> list[Delayed]:
@@ -67,12 +67,12 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
 
 
 def _open_group(location: Location) -> Any:
-    return zarr.open_group(location.url, mode="r+", use_consolidated=False)
+    return zarr.open_group(location.zarr_store(), mode="r+", use_consolidated=False)
 
 
 def _consolidate(location: Location) -> None:
     with warnings.catch_warnings(action="ignore"):  # zarr warns that this is not yet in its specification
-        zarr.consolidate_metadata(location.url)
+        zarr.consolidate_metadata(location.zarr_store())
 
 
 def _write_skeleton(dataset: xr.Dataset, location: Location, path: str) -> None:
@@ -87,7 +87,9 @@ def _write_skeleton(dataset: xr.Dataset, location: Location, path: str) -> None:
     for variable in skeleton.variables.values():
         variable.attrs = jsonable(variable.attrs)
     encoding = {name: {"_FillValue": None} for name, value in skeleton.variables.items() if value.dtype.kind == "f"}
-    skeleton.to_zarr(location.url, group=path or None, mode="a", zarr_format=3, consolidated=False, encoding=encoding)
+    skeleton.to_zarr(
+        location.zarr_store(), group=path or None, mode="a", zarr_format=3, consolidated=False, encoding=encoding
+    )
 
 
 def check_replaceable(location: Location, overwrite: bool) -> None:
