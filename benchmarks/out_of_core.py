@@ -9,8 +9,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from distributed import Client, LocalCluster
+from distributed import Client
 from measure import DASKCAL, print_header, print_row, timed
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.clusters import cluster
 
 SIMULATION = "--antenna-count 64 --channels 64 --channel-width 1MHz --integration 10s --sources 3 --gain-phase 20deg"
 STEPS = {
@@ -27,14 +30,13 @@ def measure(folder: Path, times: int) -> None:
     store = folder / "in.zarr"
     timed([*DASKCAL, "simulate", store, "--times", times, "--field-of-view", "3arcmin", *SIMULATION.split()])
     size = sum(path.stat().st_size for path in store.rglob("*"))
-    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **private) as pool, Client(pool) as client:
+    with cluster(folder, 2, "1GB", nanny=True) as address, Client(address) as client:
         workers = client.run(os.getpid)
         for step, options in STEPS.items():
-            where = ["-o", folder / step, "--scheduler", pool.scheduler_address]
+            where = ["-o", folder / step, "--scheduler", address]
             run = timed([*DASKCAL, step, store, *where, *options.split()])
             killed = len(workers.items() - client.run(os.getpid).items())
-            peaks = max(client.run(peak_bytes).values()), run.peak_bytes, peak_bytes()
+            peaks = max(client.run(peak_bytes).values()), run.peak_bytes, client.run_on_scheduler(peak_bytes)
             print_row(size / 1e9, step, run.seconds, *(round(peak / 1e6) for peak in peaks), killed)
 
 

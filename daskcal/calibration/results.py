@@ -1,6 +1,7 @@
 """The solutions of all tiles as one labelled Dataset, and as a summary."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -20,6 +21,7 @@ from daskcal.data.partition import Partition
 from daskcal.data.schema import feeds_of
 from daskcal.data.usable import count_by_cause, explain_unusable
 from daskcal.errors import NoDataError
+from daskcal.runtime.chunks import split
 from daskcal.runtime.graphs import as_array, mosaic, task, tree_reduce
 from daskcal.runtime.types import Array
 from daskcal.sky.directions import Direction
@@ -35,23 +37,32 @@ _PER_INTERVAL = {
     "RESIDUAL_POWER": (float, "sum of squared residuals on the parallel hands"),
     "DATA_POWER": (float, "sum of squared data on the parallel hands"),
 }
+_VARIABLES = {
+    "GAIN": (np.complex64, "V_pq = sum_d G_p M_pq G_q^H"),
+    "FLAG": (bool, "no solution; GAIN holds the identity"),
+    **_PER_INTERVAL,
+}
+# Gains are small, so in a long run many tiles share a chunk.
+_FEW_CHUNKS, _MOST_TILES_PER_CHUNK, _CHUNK_BYTES = 8, 32, 8e6
 # Above this residual over data power, the model explains too little to trust without a look.
 _POOR_FIT = 0.5
 
 
-def _tile_gains(solution: Solution, *, shape: tuple[int, ...]) -> Array:
-    return solution.gains.astype(np.complex64).reshape(shape)
-
-
-def _tile_flags(solution: Solution, *, shape: tuple[int, ...]) -> Array:
-    return np.repeat(solution.flags[..., None], 2, axis=-1).reshape(shape)
-
-
-def _tile_statistics(solution: Solution, tally: Tally, *, shape: tuple[int, ...]) -> Array:
+def _tile_values(solution: Solution, tally: Tally) -> dict[str, Array]:
     weighted, samples, residual, data = tally.fit.T
     chi_squared = np.divide(weighted, samples, out=np.full(len(samples), np.nan), where=samples > 0)
     columns = [solution.iterations, solution.converged, solution.reference, chi_squared, samples, residual, data]
-    return np.stack(columns, axis=-1).reshape(shape)
+    gains = {"GAIN": solution.gains, "FLAG": np.repeat(solution.flags[..., None], 2, axis=-1)}
+    return gains | dict(zip(_PER_INTERVAL, columns, strict=True))
+
+
+def _joined_values(tiles: Sequence[tuple[Solution, Tally]], *, width: int) -> dict[str, Array]:
+    """Of tiles that follow one another in time."""
+    values = [_tile_values(*tile) for tile in tiles]
+    joined: dict[str, Array] = {
+        name: np.concatenate([own[name] for own in values]).astype(kind) for name, (kind, _) in _VARIABLES.items()
+    }
+    return {name: array.reshape(-1, width, *array.shape[1:]) for name, array in joined.items()}
 
 
 def _coordinates(name: str, axis: Axis, group: str, units: dict[str, str]) -> dict[str, Any]:
@@ -96,21 +107,27 @@ def in_ascending_order(dataset: xr.Dataset) -> xr.Dataset:
 def gains_dataset(problem: Problem, grid: TileGrid) -> xr.Dataset:
     """The gains in the order of the problem's axes."""
 
-    def lazy(function: Any, tail: tuple[int, ...], dtype: Any, with_tally: bool = False) -> da.Array:
-        def block(tile: Tile, results: TileTasks) -> da.Array:
-            shape = (*tile.shape, *tail)
-            return as_array(task(function, results.solution, *[results.tally] * with_tally, shape=shape), shape, dtype)
-
-        return mosaic([[block(*item) for item in row] for row in grid], axes=(0, 1))
-
     tail = (len(problem.antennas), len(problem.directions), 2, 2)
-    statistics = lazy(_tile_statistics, (len(_PER_INTERVAL),), float, with_tally=True)
-    variables: dict[str, Any] = {
-        "GAIN": (GAIN_DIMS, lazy(_tile_gains, tail, np.complex64), {"description": "V_pq = sum_d G_p M_pq G_q^H"}),
-        "FLAG": (GAIN_DIMS, lazy(_tile_flags, tail, bool), {"description": "no solution; GAIN holds the identity"}),
+    largest = 16 * math.prod(tail) * max(tile.intervals for row in grid for tile, _ in row)
+    most = min(len(grid) / _FEW_CHUNKS, _MOST_TILES_PER_CHUNK, _CHUNK_BYTES / largest)
+
+    def chunk(column: Sequence[tuple[Tile, TileTasks]]) -> dict[str, da.Array]:
+        shape = sum(tile.shape[0] for tile, _ in column), column[0][0].shape[1]
+        joined = task(_joined_values, [(made.solution, made.tally) for _, made in column], width=shape[1])
+        return {
+            name: as_array(joined[name], shape if name in _PER_INTERVAL else shape + tail, kind)
+            for name, (kind, _) in _VARIABLES.items()
+        }
+
+    chunks = [list(map(chunk, zip(*grid[rows], strict=True))) for rows in split(slice(0, len(grid)), most)]
+    variables = {
+        name: (
+            INTERVAL_DIMS if name in _PER_INTERVAL else GAIN_DIMS,
+            mosaic([[own[name] for own in row] for row in chunks], axes=(0, 1)),
+            {"description": description},
+        )
+        for name, (_, description) in _VARIABLES.items()
     }
-    for k, (name, (dtype, description)) in enumerate(_PER_INTERVAL.items()):
-        variables[name] = (INTERVAL_DIMS, statistics[..., k].astype(dtype), {"description": description})
     return xr.Dataset(
         variables,
         gain_coordinates(problem.time, problem.frequency, problem.antennas, problem.directions, problem.parts[0]),

@@ -26,7 +26,7 @@ from daskcal.data.signatures import run_signature
 from daskcal.data.sources import Origin
 from daskcal.data.stores.provenance import variable_run
 from daskcal.errors import OptionError, OutputError
-from daskcal.runtime.graphs import compute, gathered
+from daskcal.runtime.graphs import as_tasks, compute, gathered
 from daskcal.runtime.plans import plan_of
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.units import listed
@@ -139,7 +139,7 @@ def _arrays(tree: xr.DataTree, names: Sequence[str] | None) -> list[da.Array]:
 
 def block_tasks(tree: xr.DataTree, names: Sequence[str] | None) -> Delayed:
     """The graph of every chunk of `names`, or of all variables."""
-    return gathered([list(array.to_delayed(optimize_graph=False).flat) for array in _arrays(tree, names)])
+    return gathered([list(as_tasks(array).flat) for array in _arrays(tree, names)])
 
 
 def writing_plan(tree: xr.DataTree, names: Sequence[str] | None) -> dict[str, Any]:

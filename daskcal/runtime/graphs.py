@@ -2,6 +2,7 @@
 
 import operator
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -15,13 +16,16 @@ import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.threaded import get as threaded_get
+from dask.utils import ensure_dict
 from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 from daskcal.runtime.cluster import cluster_failures
 from daskcal.runtime.progress import Report, progress
 from daskcal.runtime.resources import active_client, local_threads
+from daskcal.runtime.types import Array
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,15 @@ def as_task(array: da.Array) -> Delayed:
     return array.rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
+def as_tasks(array: da.Array) -> Array:
+    """A task for each block. They share one layer: with a copy of all layers in each, the cost would be quadratic."""
+    layer, blocks = f"blocks-of-{array.name}", np.empty(array.numblocks, object)
+    graph = HighLevelGraph.from_collections(layer, ensure_dict(array.__dask_graph__()), dependencies=())
+    for index in np.ndindex(blocks.shape):
+        blocks[index] = Delayed((array.name, *index), graph, layer=layer)
+    return blocks
+
+
 def mosaic(blocks: Sequence[Sequence[da.Array]], axes: tuple[int, int]) -> da.Array:
     """Join a grid of arrays: the outer sequence runs along `axes[0]`, the inner along `axes[1]`."""
     return da.concatenate([da.concatenate(list(row), axes[1]) for row in blocks], axes[0])
@@ -137,7 +150,9 @@ def compute(*parts: Delayed, label: str | None = None) -> tuple[Any, ...]:
 
         from distributed import as_completed
 
-        futures = client.compute(list(parts), optimize_graph=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # its size is that of many small tasks
+            futures = client.compute(list(parts), optimize_graph=False)
         for done, future in enumerate(as_completed(futures), 1):
             if future.status == "error":
                 client.cancel([other for other in futures if other is not future])

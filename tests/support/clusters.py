@@ -46,8 +46,16 @@ def wait_for(port):
         time.sleep(0.1)
 
 
-def worker_command(address, folder, memory="2GB"):
-    options = ["--nthreads", 1, "--no-nanny", "--memory-limit", memory, "--local-directory", folder]
+def worker_command(address, folder, memory="2GB", nanny=False):
+    options = [
+        "--nthreads",
+        1,
+        "--nanny" if nanny else "--no-nanny",
+        "--memory-limit",
+        memory,
+        "--local-directory",
+        folder,
+    ]
     return [*_DASK, "worker", address, *_PRIVATE, *options]
 
 
@@ -60,12 +68,12 @@ def _wait_for_workers(port, count):
 
 
 @contextmanager
-def cluster(folder, workers=2, memory="2GB"):
-    """Yields the scheduler's address."""
+def cluster(folder, workers=2, memory="2GB", nanny=False):
+    """Yields the scheduler's address. A nanny ends its worker when that passes the limit on memory."""
     (port,) = free_ports(1)
     address = f"tcp://127.0.0.1:{port}"
     scheduler = [*_DASK, "scheduler", *_PRIVATE, "--port", port]
-    with processes(folder, [scheduler, *[worker_command(address, folder, memory)] * workers]):
+    with processes(folder, [scheduler, *[worker_command(address, folder, memory, nanny)] * workers]):
         if workers:
             _wait_for_workers(port, workers)
         else:

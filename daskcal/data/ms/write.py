@@ -21,6 +21,7 @@ from daskcal.data.ms.tables import Table, open_table
 from daskcal.data.schema import INCOMPLETE_SUFFIX
 from daskcal.errors import DaskcalError
 from daskcal.runtime.chunks import slices_of
+from daskcal.runtime.graphs import as_tasks
 from daskcal.runtime.types import Array
 
 _TILE_ITEMS = 32768
@@ -49,7 +50,7 @@ def _write_rows(values: Array, *, path: Path, column: str, rows: RowMap, channel
 def column_writes(path: Path, column: str, rows: RowMap, values: da.Array) -> list[Write]:
     """What puts `values`, over (time, baseline, frequency, correlation), into an existing column."""
     values = values.rechunk({1: -1, 3: -1})
-    blocks, total = values.to_delayed(optimize_graph=False), values.shape[2]
+    blocks, total = as_tasks(values), values.shape[2]
     return [
         Write(
             (column, rows.at(t).first, t, f),

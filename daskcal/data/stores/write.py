@@ -18,6 +18,7 @@ from daskcal.data.schema import INCOMPLETE_SUFFIX
 from daskcal.data.stores.chunks import ChunkedArray, Region, blocks_of
 from daskcal.data.stores.provenance import RUN_ATTRIBUTE, jsonable, root_attributes, variable_run
 from daskcal.errors import OutputError
+from daskcal.runtime.graphs import as_tasks
 from daskcal.runtime.types import Array
 
 # A later read of a few times then wastes little, and a chunk is still worth a request to an object store.
@@ -60,7 +61,7 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
         attributes["_ARRAY_DIMENSIONS"] = dims
         create = partial(_open_group(folder).create_array, name, attributes=attributes, **layout)
         write = partial(_write_through_zarr, location=location)
-    blocks = values.to_delayed(optimize_graph=False)
+    blocks = as_tasks(values)
     writes = [Write(region, partial(write, region=region), blocks[index]) for index, region in blocks_of(values.chunks)]
     present = journal.resumed and location.exists() and variable_run(location) == attributes.get(RUN_ATTRIBUTE)
     return journal.writes(location, (values.shape, chunks), present, create, writes)
