@@ -1,9 +1,11 @@
 """daskcal and its peers on the yardstick: whole processes, in turn, with their scores and peak memory.
 
-Run the yardstick's `peers.sh install` first, and nothing else at the same time.
+Run the yardstick's `peers.sh install` first, and nothing else at the same time. QuartiCal takes part if the
+environment variable QUARTICAL names its `goquartical`, which needs an environment of its own.
 """
 
 import argparse
+import os
 import statistics
 import sys
 import tempfile
@@ -40,6 +42,17 @@ def cold_cache(folder: Path) -> Callable[[], dict[str, str]]:
     return lambda: {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
 
 
+def quartical(ms: Path) -> Iterator[Contender]:
+    options = (
+        f"input_ms.path={ms} input_ms.weight_column=WEIGHT_SPECTRUM input_ms.time_chunk=10 solver.terms=[G] "
+        "input_model.recipe=MODEL_DATA input_model.apply_p_jones=false solver.iter_recipe=[50] dask.threads=2 "
+        "G.type=complex G.time_interval=10 G.freq_interval=16 output.products=[residual] output.columns=[QUARTICAL] "
+        f"output.flags=false output.overwrite=true output.gain_directory={ms}.gains output.log_directory={ms}.logs"
+    )
+    if program := os.environ.get("QUARTICAL"):
+        yield Contender("QuartiCal", [program, *options.split()], fit_error(ms, "QUARTICAL"))
+
+
 def di(folder: Path, seed: int, size: int) -> Iterator[Contender]:
     ms, store = folder / "di.ms", folder / "di.zarr"
     yardstick("make_ms.py", "di", ms, "--seed", seed, "--size", size)
@@ -51,6 +64,7 @@ def di(folder: Path, seed: int, size: int) -> Iterator[Contender]:
     yield Contender("I/O floor", [sys.executable, Path(__file__).with_name("io_floor.py"), ms])
     if size == 1:
         yield Contender("daskcal, first run", ours("calibrate", ms, options), environment=cold_cache(folder))
+        yield from quartical(ms)
 
 
 def dd(folder: Path, seed: int, size: int, from_sky: bool = False) -> Iterator[Contender]:
@@ -73,16 +87,17 @@ def band(folder: Path, seed: int, size: int) -> Iterator[Contender]:
     yield Contender("daskcal, 8 agents", [*command, "--agents", 8], fit_error(ms, "OUT"))
 
 
-def wideband(folder: Path, seed: int, size: int, image: str | None = None) -> Iterator[Contender]:
+def wideband(folder: Path, seed: int, size: int, image: str | None = None, channels: int = 15) -> Iterator[Contender]:
     ms, sky = folder / "img.ms", ["--image", SHARED / "data" / "images" / image] if image else []
-    yardstick("make_ms.py", "img", ms, "--seed", seed, "--size", size, *sky)
+    yardstick("make_ms.py", "img", ms, "--seed", seed, "--size", size, "--channels", channels, *sky)
 
     def quality(pattern: str) -> Callable[[], str]:
         truth = ms.with_suffix(".fits")
         return lambda: "aSNR {asnr_db:.1f} dB".format(**score("cube", truth, *sorted(folder.glob(pattern))))
 
-    options = "--method hypersara --size 256 --cell 0.25arcsec --channels 15"
-    yield Contender("WSClean", [PEERS, "img", ms], quality("img-wsclean-00*-model.fits"))
+    options = f"--method hypersara --size 256 --cell 0.25arcsec --channels {channels}"
+    models = quality("img-wsclean-00*-model.fits")
+    yield Contender("WSClean", [PEERS, "img", ms], models, lambda: {"CHANNELS": str(channels)})
     yield Contender("daskcal", ours("image", ms, options), quality("out/model.fits"))
 
 
@@ -107,8 +122,19 @@ WORKLOADS: dict[str, tuple[Any, int]] = {
     "band-4": (band, 4),
     "img": (wideband, 1),
     "w28": (partial(wideband, image="W28_256.fits"), 1),
+    "w28-60": (partial(wideband, image="W28_256.fits", channels=60), 1),
     "dirty": (dirty, 1),
 }
+
+
+def read_inputs(command: list[Any]) -> None:
+    """So that every program finds its data in the page cache."""
+    words = (Path(str(word).rpartition("=")[2]) for word in command)
+    for source in (path for path in words if path.suffix in (".ms", ".zarr")):
+        for file in filter(Path.is_file, source.rglob("*")):
+            with file.open("rb", buffering=0) as stream:
+                while stream.read(1 << 20):
+                    pass
 
 
 def main() -> None:
@@ -122,11 +148,14 @@ def main() -> None:
         make, size = WORKLOADS[name]
         with tempfile.TemporaryDirectory() as folder:
             contenders = list(make(Path(folder), arguments.seed, size))
-            timed(contenders[1].command)  # compiles the kernels, which has a row of its own
+            for contender in contenders:  # compiling has a row of its own
+                if contender.name in ("daskcal", "QuartiCal") and name != "w28-60":
+                    timed(contender.command)
             runs: dict[str, list[Any]] = {contender.name: [] for contender in contenders}
             scores = {}
             for repeat in range(arguments.repeats):
                 for contender in contenders:
+                    read_inputs(contender.command)
                     runs[contender.name].append(timed(contender.command, contender.environment()))
                     if repeat == 0:
                         scores[contender.name] = contender.score()

@@ -8,6 +8,7 @@ from daskcal.data.images import open_image
 from daskcal.errors import OutputError
 from daskcal.imaging.job import image
 from daskcal.report.image_plots import compare_images
+from daskcal.report.page import write_report
 from daskcal.simulation.job import simulate
 
 log = logging.getLogger("daskcal")
@@ -37,4 +38,5 @@ def run_demo(folder: Path, overwrite: bool) -> Path:
         imaging.write(folder / name, overwrite=overwrite)
         panels[f"{name.capitalize()} calibration"] = open_image(folder / name)
     compare_images(panels).savefig(folder / PICTURE, dpi=90, bbox_inches="tight")
+    log.info("the report is %s", write_report(folder))
     return folder / PICTURE

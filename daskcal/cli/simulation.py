@@ -20,7 +20,7 @@ def demo(
     memory: shared.Memory = None,
     overwrite: shared.Overwrite = False,
 ) -> None:
-    """Simulate an observation, calibrate it, and image it before and after."""
+    """Simulate an observation, calibrate it, image it before and after, and write the report."""
     with shared.running(dict(locals())):
         from daskcal.demo import run_demo
 

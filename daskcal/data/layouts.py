@@ -16,6 +16,7 @@ from daskcal.runtime.types import Array
 _EARTH_RADII = (6.3e6, 6.4e6)
 _USUAL_DIAMETER = 25.0
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?\.?\d|[-+]?(nan|inf)$", re.I)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|(VALUE|REF|NUM|DIV/0)!|NAME\?)")
 _FORMS = "X Y Z [diameter [name]] in ITRF metres, or name longitude latitude [height] in degrees"
 
 
@@ -65,6 +66,8 @@ def read_layout(location: Location, count: int | None = None) -> Antennas:
     """The first `count` antennas of a file. Titles and a header may come before them."""
     rows: list[tuple[str, Array, float]] = []
     for line in read_lines(location):
+        if _SPREADSHEET_ERROR.match(line.text):  # it would pass for a comment
+            raise line.error("a spreadsheet's error stands in place of a value")
         cells = _cells(line)
         numeric = sum(bool(_STARTS_LIKE_A_NUMBER.match(cell)) for cell in cells[:3])
         if cells and (rows or (len(cells) > 2 and numeric >= 2)):

@@ -65,7 +65,7 @@ def _draw(axes: Any, counts: Counter[str], edges: set[tuple[str, str]]) -> None:
             "connectionstyle": f"arc3,rad={0 if span == 1 else 0.3}",
         }
         ends = {"patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
-        axes.annotate("", places[target], places[source], arrowprops=arrow | ends, zorder=4)
+        axes.annotate("", places[target], places[source], arrowprops=arrow | ends, zorder=2)
     axes.set(xlim=(0, 1), ylim=(-max(levels.values(), default=0) - 0.5, 0.5))
     axes.set_axis_off()
 

@@ -174,7 +174,7 @@ def read_recipe(source: Any, inputs: Any, output: Any, settings: Mapping[str, An
     if not isinstance(source, Mapping):
         where = str(location := Location.of(source))
         text = "\n".join(line.indent + line.text for line in read_lines(location, _LARGEST_RECIPE))
-        content = _parse(text.expandtabs(4), where)
+        content = _parse(text.expandtabs(4), where + " (which has tabs; YAML is indented with spaces)" * ("\t" in text))
     try:
         if not isinstance(content, Mapping):
             raise OptionError(f"a recipe is a mapping with the keys {', '.join(_KEYS)}")

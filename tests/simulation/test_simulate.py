@@ -121,3 +121,9 @@ def test_a_layout_in_local_coordinates_is_refused(tmp_path):
     (tmp_path / "layout.txt").write_text("# east north up\n10.5 20.0 0.0\n30.0 5.0 0.0\n")
     with pytest.raises(daskcal.InputError, match="line 2: this is no place on Earth"):
         daskcal.simulate(array=tmp_path / "layout.txt")
+
+
+def test_a_spreadsheet_error_in_a_layout_is_no_comment(tmp_path):
+    (tmp_path / "layout.csv").write_text("#N/A,450178.5,5097830.5\n" + "3783579.5,450178.5,5097830.5\n" * 2)
+    with pytest.raises(daskcal.InputError, match="line 1: a spreadsheet's error"):
+        daskcal.simulate(array=tmp_path / "layout.csv")
