@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskcal.runtime.types import Array
+from daskcal.runtime.units import TEC_PHASE
 from daskcal.simulation.arrays import local_axes, pointing_axes, site_of
 
 _GAIN_STREAM, _SCREEN_STREAM = 1, 4
 
-_TEC_PHASE = -8.44797245e9  # rad Hz per TECU
 _SCREEN_HEIGHT, _SCREEN_SPEED = 100e3, 10.0  # m, and m/s
 _SCREEN_SCALES, _SCREEN_WAVES = (100.0, 200e3), 256  # m
 _LOWEST_SINE = 0.1  # of the elevation, below which a flat layer means nothing
@@ -95,5 +95,5 @@ class TecScreen(GainErrors):
         offsets = towards[..., :2] * (_SCREEN_HEIGHT * slant[..., None])
         offsets[..., 0] += _SCREEN_SPEED * (self.times[rows] - self.times[0])[:, None]
         tec = np.array([self.tec(antennas[:, None] + offset) for offset in offsets]) * slant[:, None]
-        phase = _TEC_PHASE * tec[:, None] / self.frequencies[columns, None, None]
+        phase = TEC_PHASE * tec[:, None] / self.frequencies[columns, None, None]
         return np.asarray(np.exp(1j * phase)[..., None, None] * np.eye(2))
