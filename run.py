@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 JOBS = {
     "demo": [["daskcal", "demo", "--overwrite"]],
-    "test": [["pytest", "-n", "2"]],
+    "test": [["pytest", "-n", "2", "--dist", "worksteal"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
 }
 

@@ -8,9 +8,11 @@ import dask
 import pytest
 from hypothesis import settings
 
+from daskcal.cli.process import tune_process
 from tests.support.clusters import ONE_THREAD, cluster
 from tests.support.yardstick import Yardstick
 
+tune_process()  # as the command does: without it, page faults and idle BLAS threads slow the tests
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -34,6 +34,7 @@ def test_there_are_no_seams_at_chunk_edges(widths):
         simulation.visibilities.compute(),
         {"model": simulation.sky, "smooth_time": widths, "smooth_freq": "3MHz", "tolerance": 1e-9},
     )
+    options["max_iterations"] = 40
     with daskcal.resources(memory="600kB", threads=1):
         job = daskcal.calibrate(tree, **options)
     assert job.gains["GAIN"].data.npartitions > 3

@@ -44,16 +44,18 @@ def killer(kind, count, mark):
 
 def test_a_killed_worker_changes_no_result(tmp_path):
     moments = {"calibration": ("calibrate_tile", 2), "consensus": ("band_solve", 12), "hypersara": ("iterate", 60)}
+    jobs = {}
+    for name in PAPERS:
+        with daskcal.resources(threads=4, memory="10MB" if name == "calibration" else None):
+            jobs[name] = job_of(name, tmp_path)
+    calm = {name: answer(job.compute()) for name, job in jobs.items()}
     with cluster(tmp_path, workers=1 + len(PAPERS)) as address, Client(address) as client:
-        for number, name in enumerate(PAPERS):
-            with daskcal.resources(memory="10MB" if name == "calibration" else None):
-                job = job_of(name, tmp_path)
-            job.write(calm := tmp_path / f"calm-{name}")
+        for number, (name, job) in enumerate(jobs.items()):
             client.register_plugin(killer(*moments.get(name, ("on_stack", 6)), tmp_path / name), name="killer")
             job.write(rough := tmp_path / f"rough-{name}")
             client.unregister_worker_plugin("killer")
             assert len(client.nthreads()) <= len(PAPERS) - number
-            assert_same(answer(rough), answer(calm))
+            assert_same(answer(rough), calm[name])
 
 
 def test_every_algorithm_runs_across_network_namespaces(tmp_path, namespaces):

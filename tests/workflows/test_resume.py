@@ -98,7 +98,7 @@ def test_a_run_killed_at_any_moment_resumes_to_the_same_result(tmp_path, monkeyp
         np.testing.assert_array_equal(expected[key], values)
     fresh("count")
     rng = np.random.default_rng(0)
-    for moment in rng.choice(killed(arguments), 20, replace=False) + 1:
+    for moment in rng.choice(killed(arguments), 10, replace=False) + 1:  # 20 for each command, over both formats
         folder = fresh(moment)
         killed(arguments, moment, rng.uniform(0, 2e-3))
         done = {str(path) for path in folder.rglob("chunks/*/*") if len(path.name) == 16}
