@@ -212,3 +212,13 @@ def test_a_bad_chunk_is_never_read_as_zeros(tmp_path, damage, variable):
     with pytest.raises(daskcal.InputError, match=rf"chunk .*{variable}.* is (missing|damaged)"):
         daskcal.calibrate(store, **SOLVE).write(tmp_path / "out")
     assert not (tmp_path / "out" / "summary.json").exists()
+
+
+def test_a_table_whose_writer_died_before_updating_its_lock_file_is_mended(tmp_path):
+    path = small_ms(tmp_path)
+    data, stale = column(path, "DATA"), (path / "table.lock").read_bytes()
+    daskcal.save(daskcal.predict(path, model="point", name="ADDED"), "ADDED")
+    (path / "table.lock").write_bytes(stale)
+    (path / ".daskcal-undo").mkdir()
+    assert "ADDED" in node(daskcal.open(path))
+    np.testing.assert_array_equal(column(path, "DATA"), data)

@@ -13,6 +13,8 @@ from pathlib import Path
 
 _FOLDER = ".daskcal-undo"
 _MAGIC_BYTES = 4
+# The start of a lock file. What follows is a copy of the numbers of rows and columns.
+_LOCK_REQUEST_BYTES = 260
 
 
 def _whole(header: bytes) -> bool:
@@ -52,18 +54,22 @@ def keep_files(table: Path) -> None:
             os.link(path, table / _FOLDER / path.name)
 
 
-def _restore(table: Path) -> bool:
-    restored = False
+def _restore(table: Path) -> None:
     for kept in (table / _FOLDER).glob("table.f*"):
         path = table / kept.name
         if not path.exists() or (
             kept in _tiled_headers(kept.parent) and _whole(kept.read_bytes()) and not _whole(path.read_bytes())
         ):
             kept.replace(path)
-            restored = True
-    return restored
 
 
-def mend(table: Path) -> bool:
-    """For a table that does not open. Tells whether a killed writer had left something to undo."""
-    return (table / _FOLDER).is_dir() and _restore(table)
+def was_being_written(table: Path) -> bool:
+    return (table / _FOLDER).is_dir()
+
+
+def mend(table: Path) -> None:
+    """For a table that does not open: undo what a killed writer has left."""
+    if was_being_written(table):
+        _restore(table)
+        with suppress(FileNotFoundError):  # it may count other columns than table.dat, which is written first
+            os.truncate(table / "table.lock", _LOCK_REQUEST_BYTES)

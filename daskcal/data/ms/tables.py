@@ -6,13 +6,13 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from casacore.tables import table as Table
 
 from daskcal.data.ms.row_count import mended_description
-from daskcal.data.ms.safety import mend, undoable
+from daskcal.data.ms.safety import mend, undoable, was_being_written
 from daskcal.errors import InputError, OutputError
 
 # casacore is not thread-safe, and its file locks are held per process.
@@ -38,13 +38,25 @@ def _needs_mirror(path: Path) -> bool:
     return not (path / "table.lock").exists() and any(path.glob("table.f*"))
 
 
-def _opened(location: Path, write: bool, original: Path) -> Table:
+def _locked(location: Path, write: bool) -> Table:
+    table = Table(str(location), readonly=not write, lockoptions="auto", ack=False)
     try:
-        return Table(str(location), readonly=not write, lockoptions="auto", ack=False)
+        table.lock(write=write)
+        if was_being_written(location):  # casacore compares the lock file with the table only on a second lock
+            table.unlock()
+            table.lock(write=write)
     except RuntimeError:
-        if not mend(original):
-            raise
-    return Table(str(location), readonly=not write, lockoptions="auto", ack=False)
+        table.close()
+        raise
+    return table
+
+
+def _opened(location: Path, write: bool, original: Path) -> Table:
+    """A second try also serves where another process added a column between opening and locking."""
+    with suppress(RuntimeError):
+        return _locked(location, write)
+    mend(original)
+    return _locked(location, write)
 
 
 @contextmanager
@@ -72,7 +84,6 @@ def open_table(path: Path, *, write: bool = False) -> Iterator[Table]:
             location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory())), description)
         table = _opened(location, write, path)
         stack.callback(table.close)
-        table.lock(write=write)
         stack.callback(table.unlock)
         if write:
             stack.enter_context(undoable(path))
