@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from daskcal.data.journal import Journal, writing
 from daskcal.data.location import Location
 from daskcal.data.stores.chunks import ChunkedArray
+from daskcal.data.stores.groups import write_group
 from daskcal.data.stores.provenance import FORMAT_VERSION, jsonable
 from daskcal.errors import InputError
 from daskcal.runtime.graphs import compute, task
@@ -22,10 +23,6 @@ Groups = Mapping[str, Mapping[str, Any]]  # arrays, by group and name
 _USUAL_SECONDS = 30.0
 _MOST_SHARE_OF_TIME = 0.05
 _LATEST = "latest.json"
-
-
-def _group_metadata(attributes: Mapping[str, Any]) -> bytes:
-    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
 
 
 def _save_groups(value: Any, *, arrays: Callable[[Any], Groups], location: Location) -> None:
@@ -39,7 +36,7 @@ def _save_groups(value: Any, *, arrays: Callable[[Any], Groups], location: Locat
                 array.create()
                 array.write(values.reshape(shape), tuple(slice(0, n) for n in shape))
                 listed[name] = [values.shape, values.dtype.name]
-            (location / group / "zarr.json").write(_group_metadata({"arrays": listed}))
+            write_group(location / group, {"arrays": listed})
 
 
 def _load_group(location: Location) -> dict[str, Array]:
@@ -89,7 +86,7 @@ class Checkpoints:
         started, number = time.monotonic(), self._latest["number"] + 1
         store = self._store(number)
         store.remove()
-        (store / "zarr.json").write(_group_metadata({"daskcal_kind": "checkpoint", "format_version": FORMAT_VERSION}))
+        write_group(store, {"daskcal_kind": "checkpoint", "format_version": FORMAT_VERSION})
         compute(*(task(_save_groups, part, arrays=arrays, location=store) for part, arrays in parts))
         self._latest = {"number": number, "scalars": jsonable(scalars)}
         (self._folder / _LATEST).write(json.dumps(self._latest).encode())

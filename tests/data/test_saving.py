@@ -171,3 +171,14 @@ def test_stores_record_their_origin_and_refuse_a_newer_format(tmp_path):
     metadata.write_text(json.dumps(content))
     with pytest.raises(daskcal.InputError, match=r"format version 2.*upgrade"):
         daskcal.open_gains(tmp_path / "out")
+
+
+def test_coordinates_of_every_kind_open_in_plain_xarray(tmp_path):
+    extra = {"label": "\u00e9t\u00e9", "count": 3, "nothing": np.zeros(0), "day": np.datetime64("2020-01-02", "ns")}
+    gains = small().gains.assign_coords(extra).assign_coords(good=("antenna_name", np.arange(7) > 2))
+    daskcal.convert(gains, tmp_path / "gains.zarr")
+    for consolidated in (True, False):
+        opened = xr.open_zarr(tmp_path / "gains.zarr", consolidated=consolidated)
+        assert set(opened.coords) == set(gains.coords)
+        for name, values in gains.coords.items():
+            np.testing.assert_equal(opened[name].values.tolist(), values.values.tolist())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskcal.data.location import Location
+from daskcal.data.ms.plain_columns import open_plain, read_plain
 from daskcal.data.ms.tables import Table, open_table
 from daskcal.data.schema import MJD_OF_UNIX_EPOCH
 from daskcal.data.sources import Origin, Read, Source
@@ -109,7 +110,12 @@ class Column(Source):
     def _read(self, channels: slice | None) -> Array:
         cell = (length(channels), self.cell[1]) if channels else self.cell
         with open_table(self.path) as table, RowAccess.of(table, self.rows) as access:
-            values = self._values(access, cell, channels)
+            whole_rows = access.table is table and access.count and channels is None and self.ndim == 4
+            stream = open_plain(table, self.path, self.column, self.dtype, cell) if whole_rows else None
+            if stream is None:
+                values = self._values(access, cell, channels)
+        if stream:
+            values = read_plain(stream, access.start, access.count, self.dtype, cell)
         return access.to_grid(values, self._missing()).reshape(*self.rows.shape, *cell)
 
     def _missing(self) -> Any:

@@ -23,6 +23,7 @@ from daskcal.runtime.types import Array
 # Marks an array in which every chunk was written, in the layout above.
 DENSE_ATTRIBUTE = "daskcal_dense"
 ZSTD_LEVEL = 1
+LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 Region = tuple[slice, ...]
 
@@ -36,8 +37,33 @@ def _bytes_of(array: Array) -> Array:
     return array.reshape(-1).view(np.uint8)
 
 
-def _checksum(payload: Any) -> bytes:
+def checksum(payload: Any) -> bytes:
     return int(google_crc32c.value(payload)).to_bytes(4, "little")
+
+
+def array_metadata(
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dtype: np.dtype[Any],
+    codecs: Sequence[Any],
+    dims: Sequence[str] | None,
+    attributes: Mapping[str, Any],
+) -> bytes:
+    """The `zarr.json` of an array whose chunks end in a checksum."""
+    text = dtype.kind in "UOT"
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": list(map(int, shape)),
+        "data_type": "string" if text else dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(map(int, chunks))}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": "" if text else {"f": "NaN", "c": ["NaN", 0.0], "b": False}.get(dtype.kind, 0),
+        "codecs": [*codecs, {"name": "crc32c"}],
+        "attributes": attributes,
+        "dimension_names": dims,
+    }
+    return json.dumps(metadata).encode()
 
 
 @dataclass(frozen=True)
@@ -50,21 +76,10 @@ class ChunkedArray:
     def create(self, dims: Sequence[str] | None = None, attributes: Mapping[str, Any] | None = None) -> None:
         """Write the array's metadata, and remove any chunks that it had."""
         compression = [{"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}]
-        codecs = [{"name": "bytes", "configuration": {"endian": "little"}}, *compression * is_compressed(self.dtype)]
-        metadata = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": list(map(int, self.shape)),
-            "data_type": self.dtype.name,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(map(int, self.chunks))}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": {"f": "NaN", "c": ["NaN", 0.0], "b": False}.get(self.dtype.kind, 0),
-            "codecs": [*codecs, {"name": "crc32c"}],
-            "attributes": {**(attributes or {}), DENSE_ATTRIBUTE: True},
-            "dimension_names": dims,
-        }
+        codecs = [LITTLE_ENDIAN, *compression * is_compressed(self.dtype)]
+        marked = {**(attributes or {}), DENSE_ATTRIBUTE: True}
         self.location.remove()
-        (self.location / "zarr.json").write(json.dumps(metadata).encode())
+        (self.location / "zarr.json").write(array_metadata(self.shape, self.chunks, self.dtype, codecs, dims, marked))
 
     def _overlaps(self, region: Region) -> Iterator[tuple[Location, Region, Region]]:
         """For each chunk that `region` touches: its file, and the overlap within the chunk and within the region."""
@@ -85,10 +100,10 @@ class ChunkedArray:
         try:
             if file.local and not compressed:
                 with file.local.open("rb") as stream:
-                    sound = stream.readinto(payload.data) == len(payload) and stream.read() == _checksum(payload)
+                    sound = stream.readinto(payload.data) == len(payload) and stream.read() == checksum(payload)
             else:
                 content = file.read()
-                if sound := len(content) > 4 and content[-4:] == _checksum(content[:-4]):
+                if sound := len(content) > 4 and content[-4:] == checksum(content[:-4]):
                     payload[:] = np.frombuffer(Zstd().decode(content[:-4]) if compressed else content[:-4], np.uint8)
         except FileNotFoundError:
             raise InputError(f"chunk {file} is missing; restore the store or write it again") from None
@@ -118,7 +133,7 @@ class ChunkedArray:
                 chunk[in_chunk] = values[in_region]
             payload = Zstd(ZSTD_LEVEL).encode(_bytes_of(chunk)) if is_compressed(self.dtype) else _bytes_of(chunk)
             try:
-                file.write(payload, _checksum(payload))
+                file.write(payload, checksum(payload))
             except OSError as error:
                 raise OutputError(f"cannot write {file}: {error.strerror or error}") from error
 

@@ -1,7 +1,6 @@
 """Writing zarr stores from lazy arrays. Each task writes whole chunks, so no two touch the same file."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -9,13 +8,13 @@ from typing import Any
 
 import dask.array as da
 import xarray as xr
-import zarr
 from dask.delayed import Delayed
 
 from daskcal.data.journal import Journal, Write, writing
 from daskcal.data.location import Location
 from daskcal.data.schema import INCOMPLETE_SUFFIX
 from daskcal.data.stores.chunks import ChunkedArray, Region, blocks_of
+from daskcal.data.stores.groups import consolidate, write_skeleton
 from daskcal.data.stores.provenance import RUN_ATTRIBUTE, jsonable, root_attributes, variable_run
 from daskcal.errors import OutputError
 from daskcal.runtime.graphs import as_tasks
@@ -45,6 +44,8 @@ def _aligned(array: da.Array) -> tuple[da.Array, tuple[int, ...]]:
 
 
 def _write_through_zarr(values: Array, *, location: Location, region: Region) -> None:
+    import zarr
+
     zarr.open_array(location.zarr_store(), mode="r+")[region] = values
 
 
@@ -68,29 +69,9 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
 
 
 def _open_group(location: Location) -> Any:
+    import zarr
+
     return zarr.open_group(location.zarr_store(), mode="r+", use_consolidated=False)
-
-
-def _consolidate(location: Location) -> None:
-    with warnings.catch_warnings(action="ignore"):  # zarr warns that this is not yet in its specification
-        zarr.consolidate_metadata(location.zarr_store())
-
-
-def _write_skeleton(dataset: xr.Dataset, location: Location, path: str) -> None:
-    """The coordinates and attributes of one group."""
-    skeleton = dataset.drop_vars(list(dataset.data_vars)).drop_encoding().compute()
-    skeleton.attrs = jsonable(dataset.attrs)
-    # zarr 3 specifies variable-length strings only.
-    strings = {
-        k: (v.dims, v.to_numpy().astype(object), v.attrs) for k, v in skeleton.coords.items() if v.dtype.kind == "U"
-    }
-    skeleton = skeleton.assign_coords(strings)
-    for variable in skeleton.variables.values():
-        variable.attrs = jsonable(variable.attrs)
-    encoding = {name: {"_FillValue": None} for name, value in skeleton.variables.items() if value.dtype.kind == "f"}
-    skeleton.to_zarr(
-        location.zarr_store(), group=path or None, mode="a", zarr_format=3, consolidated=False, encoding=encoding
-    )
 
 
 def check_replaceable(location: Location, overwrite: bool) -> None:
@@ -119,7 +100,7 @@ def new_store(
             if not (sealed or (journal.sealed(staged / "skeleton") and staged.exists())):
                 staged.remove()
                 for path, dataset in groups.items():
-                    _write_skeleton(dataset if path else dataset.assign_attrs(complete=False), staged, path)
+                    write_skeleton(dataset if path else dataset.assign_attrs(complete=False), staged, path)
                 journal.seal(staged / "skeleton")
             for path, dataset in {}.items() if sealed else groups.items():
                 for name, variable in dataset.data_vars.variables.items():
@@ -128,8 +109,7 @@ def new_store(
         with writing(location):
             journal.seal(location)
             if staged.exists():
-                _open_group(staged).attrs["complete"] = True
-                _consolidate(staged)
+                consolidate(staged, complete=True)
                 if staged != location:
                     staged.move_to(location)
     except BaseException as error:
@@ -159,7 +139,7 @@ def new_variables(
                 if (staged := folder / (name + INCOMPLETE_SUFFIX)).exists():
                     staged.move_to(folder / name)
                 (folder / name).with_ending(".replaced").remove()
-            _consolidate(location)
+            consolidate(location)
     except BaseException as error:
         if not (journal.keeps(error) or journal.resumed):
             for folder, name, _ in targets:
