@@ -11,7 +11,7 @@ import xarray as xr
 from daskcal.calibration import transfer
 from daskcal.calibration.evaluation import evaluate_gains
 from daskcal.calibration.graph import piece_reads, sample_bytes
-from daskcal.calibration.interpolation import Known, Where
+from daskcal.calibration.interpolation import Known, Where, intervals_of
 from daskcal.calibration.known import by_sample
 from daskcal.calibration.tasks import Layout, Outputs, load_piece, make_outputs
 from daskcal.calibration.tiles import cells
@@ -78,7 +78,7 @@ def _by_interval(pieces: Sequence[Piece], table: xr.Dataset, data: str, common: 
         da.asarray(table[name].broadcast_like(table["GAIN"]).transpose(*GAIN_DIMS).data) for name in ("GAIN", "FLAG")
     ]
     indices, antennas = (
-        {part: transfer.intervals_of(part, table) for part in {p.part for p in pieces}},
+        {part: intervals_of(part, table) for part in {p.part for p in pieces}},
         table["antenna_name"].to_numpy().tolist(),
     )
     for piece in pieces:

@@ -14,8 +14,8 @@ import xarray as xr
 from daskcal.calibration import results, transfer
 from daskcal.calibration.dispatch import TermSolver
 from daskcal.calibration.graph import Solved, with_solution
-from daskcal.calibration.interpolation import Known, Where, product
-from daskcal.calibration.known import Around, Corrupted
+from daskcal.calibration.interpolation import Known, Where
+from daskcal.calibration.known import Around, Corrupted, by_sample
 from daskcal.calibration.posing import pose_problem
 from daskcal.calibration.solve import Solution
 from daskcal.calibration.tasks import Outputs
@@ -46,7 +46,7 @@ _PLAIN = {
 
 
 def _net_solution(chain: list[Known], *, where: Where, directions: int, iterations: int) -> Solution:
-    gains, flags = (values.reshape(-1, *values.shape[2:]) for values in product(chain, where))
+    _, gains, flags = by_sample(chain, where)
     gains, flags = (np.repeat(values, directions // values.shape[2], axis=2) for values in (gains, flags))
     solved = np.asarray(~flags.all(axis=(1, 2, 3)))
     reference = np.where(solved, (~flags).any(axis=(2, 3)).argmax(axis=1), -1)
@@ -75,12 +75,12 @@ class ChainSolver:
                 for problem, _ in self._posed.values()
                 for mine, theirs in zip(own.values(), getattr(problem, axis).index.values(), strict=True)
             )
-            by_sample = (
+            every_sample = (
                 not nested
                 or len(self._posed) < len(self._terms)
                 or (axis == "frequency" and options["gain_type"] in ("delay", "tec"))
             )
-            net[key] = 1 if by_sample else options[key]
+            net[key] = 1 if every_sample else options[key]
         self.problem, options = pose_problem(tree, given | _PLAIN | net)
         self._net = TermSolver(self.problem, options, budget)
         self._cycles = (_USUAL_CYCLES if len(self._posed) > 1 else 1) if given["cycles"] is None else given["cycles"]

@@ -39,7 +39,7 @@ class Known(Sized, ABC):
         """Gains over (time, frequency, antenna, direction, 2, 2), and flags by row. Axes may have length 1."""
 
 
-def covering(positions: Array, start: Array, end: Array, preferred: Array) -> Array:
+def _covering(positions: Array, start: Array, end: Array, preferred: Array) -> Array:
     """The interval that holds each position, or -1. Where intervals overlap, a preferred one wins."""
     index = np.full(len(positions), -1)
     order = np.argsort(positions)
@@ -86,9 +86,22 @@ class _Axis:
             if how == "linear":
                 share[chosen] = np.abs(place - closest)
             else:
-                inside = covering(x, self.start, self.end, own)
+                inside = _covering(x, self.start, self.end, own)
                 near[chosen] = np.where((inside >= 0) | (how == "none"), inside, near[chosen])
         return near, far, share
+
+
+def _axes(gains: xr.Dataset) -> tuple[_Axis, _Axis]:
+    return _Axis.of(gains, "time", "field_name"), _Axis.of(gains, "frequency", "spectral_window_name")
+
+
+def intervals_of(part: Partition, gains: xr.Dataset) -> tuple[Array, Array]:
+    """The interval that holds each time and each channel, or -1."""
+    time, band = _axes(gains)
+    return (
+        _covering(part.times, time.start, time.end, time.group == part.field.name),
+        _covering(part.frequencies, band.start, band.end, band.group == part.window.name),
+    )
 
 
 def _interpolated(gains: Array, flags: Array, near: Array, far: Array, share: Array) -> tuple[Array, Array]:
@@ -132,7 +145,7 @@ class Table(Known):
         )
         flags = (flags | ~np.isfinite(gains)).any(axis=-1)
         gains = np.where(flags[..., None], np.eye(2, dtype=gains.dtype), gains)
-        axes = _Axis.of(table, "time", "field_name"), _Axis.of(table, "frequency", "spectral_window_name")
+        axes = _axes(table)
         for k in np.flatnonzero(gaps):
             turned = _bridged(gains.swapaxes(0, k), flags.swapaxes(0, k), axes[k].centre, gaps[k])
             gains, flags = (values.swapaxes(0, k) for values in turned)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskcal.calibration.interpolation import INTERPOLATIONS, Parallactic, Table, covering
+from daskcal.calibration.interpolation import INTERPOLATIONS, Parallactic, Table, intervals_of
 from daskcal.data.gains import open_gains
 from daskcal.data.partition import Partition, antennas_present
 from daskcal.data.schema import feeds_of
@@ -34,18 +34,6 @@ def chain_of(gains: Any, parts: Sequence[Partition], term: str | None) -> list[x
     if isinstance(gains, xr.Dataset | xr.DataTree) or "chain" not in table.attrs:
         return [table]
     return [None if name == PARALLACTIC else open_gains(gains, term=name) for name in table.attrs["chain"]]
-
-
-def intervals_of(part: Partition, gains: xr.Dataset) -> tuple[Array, Array]:
-    """The interval that holds each time and each channel, or -1."""
-
-    def lookup(positions: Array, axis: str, label: str, own: str) -> Array:
-        labels = gains[label].to_numpy() if label in gains.coords else np.full(gains.sizes[axis], "")
-        return covering(positions, gains[f"{axis}_start"].to_numpy(), gains[f"{axis}_end"].to_numpy(), labels == own)
-
-    return lookup(part.times, "time", "field_name", part.field.name), lookup(
-        part.frequencies, "frequency", "spectral_window_name", part.window.name
-    )
 
 
 def check_match(parts: Sequence[Partition], gains: xr.Dataset) -> None:

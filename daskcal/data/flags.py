@@ -13,7 +13,7 @@ from daskcal.data.locks import exclusive
 from daskcal.data.ms.columns import FlagColumn, RawFlagColumn
 from daskcal.data.ms.write import column_writes
 from daskcal.data.partition import partitions
-from daskcal.data.saving import by_file, save
+from daskcal.data.saving import by_file, is_store, save
 from daskcal.data.schema import SAMPLE_DIMS
 from daskcal.data.sources import lazy_array, source_of
 from daskcal.runtime.graphs import as_task, compute, task
@@ -43,7 +43,7 @@ def replace_flags(tree: xr.DataTree, flags: Mapping[str, da.Array]) -> float:
                 for part in partitions(kept):
                     part.node[BACKUP] = xr.DataArray(stored_flags(part.node), dims=SAMPLE_DIMS)
                 save(kept, BACKUP)
-            if any(origin.rows is None for origin in origins.values()):
+            if is_store(origins):
                 from daskcal.data.stores.write import new_variables
 
                 groups = {

@@ -56,20 +56,20 @@ def write_h5parm(gains: xr.Dataset, path: Path) -> None:
                 rows[column] = np.nan_to_num([gains[name] for name in coordinates]).T
             solset.create_dataset(table, data=rows)
         shape = tuple(map(len, axes))
-        for kind, function in (("amplitude", np.abs), ("phase", np.angle)):
+        for kind in ("amplitude", "phase"):
             soltab = solset.create_group(f"{kind}000")
             soltab.attrs["TITLE"] = np.bytes_(kind)
             for name, values in zip(_AXES, axes, strict=True):
                 soltab.create_dataset(name, data=values)
             for name, dtype in (("val", "f8"), ("weight", "f4")):
                 soltab.create_dataset(name, shape, dtype).attrs["AXES"] = np.bytes_(",".join(_AXES))
-            for times in split(slice(0, shape[0]), 4e6 / np.prod(shape[1:])):
-                part = gains[["GAIN", "FLAG"]].isel(time=times).compute()
-                values, flags = (
-                    part[name].to_numpy().reshape(-1, *shape[1:4], 4)[..., slots] for name in ("GAIN", "FLAG")
-                )
-                soltab["val"][times] = np.where(flags, np.nan, function(values.astype(complex)))
-                soltab["weight"][times] = ~flags
+        for times in split(slice(0, shape[0]), 4e6 / np.prod(shape[1:])):
+            part = gains[["GAIN", "FLAG"]].isel(time=times).compute()
+            values, flags = (part[name].to_numpy().reshape(-1, *shape[1:4], 4)[..., slots] for name in ("GAIN", "FLAG"))
+            values = values.astype(complex)
+            for kind, stored in (("amplitude", np.abs(values)), ("phase", np.angle(values))):
+                solset[f"{kind}000/val"][times] = np.where(flags, np.nan, stored)
+                solset[f"{kind}000/weight"][times] = ~flags
 
 
 def _text(value: Any) -> str:

@@ -86,7 +86,7 @@ def by_file(tree: xr.DataTree, names: Sequence[str]) -> dict[Location, dict[Part
     return files
 
 
-def _is_store(origins: Mapping[Partition, Origin]) -> bool:
+def is_store(origins: Mapping[Partition, Origin]) -> bool:
     return all(origin.rows is None for origin in origins.values())
 
 
@@ -94,7 +94,7 @@ def check_saveable(tree: xr.DataTree, names: Sequence[str], overwrite: bool) -> 
     """Refuse, before any work, names that cannot be added to the tree's own files."""
     check_variable_names(names, tree)
     for location, origins in by_file(tree, names).items():
-        if _is_store(origins):
+        if is_store(origins):
             existing = [name for name in names for o in origins.values() if (location / o.group / name).exists()]
         else:
             existing = [name for name in column_names(Path(location.url)) if name in names]
@@ -108,7 +108,7 @@ def _writer(location: Location, origins: Mapping[Partition, Origin], names: Sequ
     for part in origins:
         if absent := [name for name in names if name not in part.sample_variables]:
             raise OptionError(f"{part.name} has no variable {absent[0]} over {', '.join(schema.SAMPLE_DIMS)}")
-    if _is_store(origins):
+    if is_store(origins):
         from daskcal.data.stores.write import new_variables
 
         groups = {o.group: {name: part.node[name].variable for name in names} for part, o in origins.items()}
@@ -149,6 +149,12 @@ def writing_plan(tree: xr.DataTree, names: Sequence[str] | None) -> dict[str, An
     return plan_of(block_tasks(tree, names), current_budget(), chunks=chunks, chunk_bytes=largest, written=written)
 
 
+def _run_of(location: Location, origins: Mapping[Partition, Origin], name: str) -> Any:
+    if is_store(origins):
+        return variable_run(location / next(iter(origins.values())).group / name)
+    return stored_run(Path(location.url), name)
+
+
 class Addition:
     """Adds variables of `tree` to its files. They were made with `options`, by which a run is recognised."""
 
@@ -173,13 +179,7 @@ class Addition:
             describe_run(self.options, run_signature(partitions(tree), self.options, names)),
             location / f".daskcal-{names[0]}.unfinished",
         )
-        group = next(iter(origins.values())).group
-        stored = (
-            variable_run(location / group / names[0])
-            if _is_store(origins)
-            else stored_run(Path(location.url), names[0])
-        )
-        if resume and is_finished(place, stored, run, overwrite):
+        if resume and is_finished(place, _run_of(location, origins, names[0]), run, overwrite):
             log.info("%s is finished already", names[0])
             return
         with journal_of(place, f"{names[0]} of {location}", run, resume) as journal:

@@ -107,7 +107,7 @@ class Imaging:
             chunk_bytes=chunk,
             held=self._method.peak_bytes,
             written=8 * images * pixels * len(problem.channels.centres),
-            rounds=images != 2 and method != "beamform",
+            rounds=method not in ("dirty", "beamform"),
         )
 
     def _summary(self, outcome: Outcome, coverage: Coverage, sums: Array, beams: Array) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from daskcal.data.gains import GAINS_STORE, open_gains
+from daskcal.data.gains import GAINS_STORE, TERMS_GROUP, open_gains
 from daskcal.data.images import IMAGE_STORE, open_image
 from daskcal.data.journal import writing
 from daskcal.data.location import Location
@@ -91,7 +91,7 @@ def _rounds(rounds: list[dict[str, Any]]) -> str:
 def _section(folder: Location, titled: bool) -> Iterator[str]:
     summary = json.loads((folder / SUMMARY).read())
     tables = {name: open_gains((folder / name).url) for name in folder.children() if name.endswith(GAINS_STORE)}
-    for term in (folder / GAINS_STORE / "terms").children():
+    for term in (folder / GAINS_STORE / TERMS_GROUP).children():
         tables |= {} if term == "zarr.json" else {f"Term {term}": open_gains(folder.url, term=term)}
     images = open_image(folder.url) if (folder / IMAGE_STORE).exists() else xr.Dataset()
     found = [*summary.get("warnings", ()), *findings.about_samples(summary), *findings.about_images(images)]

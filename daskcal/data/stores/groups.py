@@ -1,6 +1,6 @@
 """The groups, coordinates and consolidated metadata of a store.
 
-They are written directly, as importing zarr and going through it would add a tenth to the time of a short run.
+They are written directly, so that a run on a Measurement Set need not import zarr.
 """
 
 import json
