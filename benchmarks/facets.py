@@ -62,7 +62,8 @@ def difference(ms: Path, folder: Path) -> str:
     theirs = fits.getdata(f"{ms.with_suffix('')}-wsclean-0000-dirty.fits").ravel().astype(float)
     scales = np.bincount(labels, ours * theirs) / np.bincount(labels, theirs**2)
     left = np.abs(scales[labels] * theirs - ours)
-    spread = f"median difference {np.median(left) / np.median(np.abs(ours)):.1%} of the median pixel"
+    spread = f"difference {left.max() / ours.max():.1%} of the peak at most"
+    spread += f", and {np.median(left) / np.median(np.abs(ours)):.0%} in the median"
     return f"scales {scales.min():.3f} to {scales.max():.3f}, {spread}"
 
 
@@ -77,7 +78,7 @@ def dirty(ms: Path) -> None:
     h5parm = Path(f"{ms.with_suffix('')}-dp3.h5")  # where the peer's script looks for it
     daskcal.convert(solved(ms), h5parm)
     through = "--gains", h5parm, "--facets", ms.with_suffix(".reg")
-    folder, cells = run("dirty", ms, "image", FIELD_OPTIONS, "--method dirty", *through)
+    folder, cells = run("dirty", ms, "image", FIELD_OPTIONS, "--method dirty --band-weights", *through)  # as the peer weighs
     peer = timed([YARDSTICK / "peers.sh", "facet-dirty", ms])
     print_row(*cells, difference(ms, folder))
     print_row("WSClean's dirty", round(peer.seconds), round(peer.peak_bytes / 1e6), "")

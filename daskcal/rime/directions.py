@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from daskcal.data.conventions.fields import require_sky_position
 from daskcal.data.partition import Partition
@@ -124,16 +125,39 @@ class ComponentDirection(SkyDirection):
     def outline(self) -> Array:
         return np.array([self.sky.ra, self.sky.dec, np.abs(self.sky.stokes[:, 0])])
 
-    def reads(self, part: Partition, times: slice, channels: slice) -> None:
+    def reads(self, part: Partition, times: slice, channels: slice) -> Any:
         check_frame(J2000, part)
+
+    def components(self, stored: Any) -> Components:
+        """Within a task, where `stored` is what `reads` gave."""
+        return self.sky
 
     def visibilities(self, stored: Any, uvw: Array, sampling: Sampling, response: Response | None = None) -> Array:
         in_time, in_frequency = SMEARING[self.smearing]
         widths = sampling.widths if in_frequency else np.zeros_like(sampling.widths)
         smearing = Smearing(widths, sampling.integration if in_time else 0.0)
         field, north = seen_in(sampling.field, J2000)
-        sky = self.sky
+        sky = self.components(stored)
         if north:  # the data's UVW, Q and U refer to the north of their own frame
             uvw = uvw @ turning(north)
             sky = replace(sky, stokes=sky.stokes @ stokes_turning(-north))
         return component_visibilities(sky, uvw, sampling.frequencies, field, sampling.circular, smearing, response)
+
+
+class PatchOfLargeSky(ComponentDirection):
+    """Its components go to each worker once, within `patches`, and not with every task."""
+
+    def __init__(self, patch: ComponentDirection, patches: Delayed) -> None:
+        super().__init__(patch.name, patch.sky, patch.smearing)
+        self._patches = patches
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("sky", "_patches")}
+
+    def reads(self, part: Partition, times: slice, channels: slice) -> Delayed:
+        super().reads(part, times, channels)
+        return self._patches
+
+    def components(self, stored: Any) -> Components:
+        sky: Components = stored[self.name]
+        return sky

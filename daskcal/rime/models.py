@@ -1,16 +1,18 @@
 """The `model` option: columns, `point`, calibrators, source lists and images, as directions."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.delayed import delayed
 
 from daskcal.data.partition import Partition
 from daskcal.errors import InputError, InputWarning, OptionError
 from daskcal.io.images import open_image
 from daskcal.io.kinds import kind_of
+from daskcal.io.text import read_lines
 from daskcal.options.calibration import ApplyOptions, CalibrateOptions
 from daskcal.options.units import choice
 from daskcal.options.visibilities import PredictOptions
@@ -20,14 +22,24 @@ from daskcal.rime.beams.stations.apparent import seen_by_stations
 from daskcal.rime.beams.stations.choice import station_beam
 from daskcal.rime.beams.stations.term import StationBeam
 from daskcal.rime.calibrators import calibrator_direction, calibrators_meant
-from daskcal.rime.directions import SMEARING, ComponentDirection, Direction, PointDirection, StoredDirection
+from daskcal.rime.directions import (
+    SMEARING,
+    ComponentDirection,
+    Direction,
+    PatchOfLargeSky,
+    PointDirection,
+    StoredDirection,
+)
 from daskcal.rime.fits_models import image_from_fits
 from daskcal.rime.images import image_directions, image_from_dataset
 from daskcal.runtime.location import Location
 from daskcal.runtime.notices import warn
 from daskcal.sky.calibrators import STANDARDS
 from daskcal.sky.components import Components
-from daskcal.sky.opening import MOST_DIRECTIONS, read_components
+from daskcal.sky.opening import MOST_DIRECTIONS, placed_patches, read_components
+
+# They take about as many bytes as the rest of a task's description.
+_MANY_COMPONENTS = 1000
 
 
 def patch_directions(sky: Components, name: str, smearing: str = "none") -> list[ComponentDirection]:
@@ -38,6 +50,19 @@ def patch_directions(sky: Components, name: str, smearing: str = "none") -> list
     clustered = set(patches.tolist()) == {f"dir{number}" for number in range(len(patches))}
     order = np.argsort([int(patch[3:]) for patch in patches] if clustered else first)
     return [ComponentDirection(str(patches[k]) or name, sky[index == k], smearing) for k in order]
+
+
+def _sent_once(patches: Sequence[ComponentDirection]) -> Sequence[ComponentDirection]:
+    if sum(len(patch.sky) for patch in patches) < _MANY_COMPONENTS:
+        return patches
+    whole = delayed({patch.name: patch.sky for patch in patches}, traverse=False)
+    return [PatchOfLargeSky(patch, whole) for patch in patches]
+
+
+def _place(patches: Sequence[Direction], positions: Mapping[str, tuple[float, float]]) -> None:
+    """Where the file says. Other programs match gains to facets by position, and its facets are about these."""
+    for patch in patches:
+        patch.ra, patch.dec = positions.get(patch.name, (patch.ra, patch.dec))
 
 
 def _items(model: Any) -> Sequence[Any]:
@@ -105,7 +130,10 @@ def _directions_of(item: Any, parts: Sequence[Partition], grouping: Any, smearin
     if isinstance(item, xr.Dataset) and "MODEL" in item:
         image = image_from_dataset(item)
     if image is None:
-        yield from patch_directions(read_components(item, grouping), name, smearing)
+        patches = _sent_once(patch_directions(read_components(item, grouping), name, smearing))
+        if grouping is None and not isinstance(item, xr.Dataset):
+            _place(patches, placed_patches(read_lines(Location.of(item))))
+        yield from patches
     elif smearing != "none":
         raise OptionError("smearing is predicted for source lists, not for images")
     else:

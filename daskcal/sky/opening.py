@@ -1,5 +1,6 @@
 """`open_sky`: a list of sources in any supported format, divided into directions."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -97,6 +98,14 @@ def _in_j2000(records: Sequence[Record]) -> Components:
         for name, values in vars(to_j2000(sky[chosen], frame)).items():
             columns[name][chosen] = values
     return Components(**columns)
+
+
+def placed_patches(lines: Sequence[Line]) -> dict[str, tuple[float, float]]:
+    """The positions that a sky file gives its patches."""
+    if not makesourcedb.matches(lines):
+        return {}
+    with warnings.catch_warnings(action="ignore"):  # reading the sources gives them again
+        return makesourcedb.patch_positions(lines)
 
 
 def read_components(source: Any, directions: Any = None) -> Components:

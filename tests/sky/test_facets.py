@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import daskcal
 from daskcal.data.schema import Field
 from daskcal.errors import InputWarning, OptionError
 from daskcal.sky.coordinates import sky_position, unit_vectors
@@ -100,3 +101,15 @@ def test_patches_stand_where_the_file_puts_them_or_else_at_their_flux(tmp_path):
         read_facets(tmp_path / "sky.txt")
     with pytest.raises(OptionError, match="give a number, a DS9 region file"):
         read_facets(tmp_path / "absent.reg")
+
+
+def test_gains_lie_where_the_sky_file_places_their_patches(tmp_path):
+    """WSClean gives a facet the direction that is nearest to its centre, which the flux's centre may not be."""
+    (tmp_path / "sky.skymodel").write_text(
+        "format = Name, Type, Patch, Ra, Dec, I\n, , placed, 60.01deg, -30.02deg\n"
+        "a, POINT, placed, 60deg, -30deg, 1\nb, POINT, free, 60.1deg, -30deg, 1\n"
+    )
+    tree = daskcal.simulate(antenna_count=6, times=2, channels=2, dec=-30).visibilities
+    gains = daskcal.calibrate(tree, model=tmp_path / "sky.skymodel").gains
+    positions = np.degrees([gains["direction_ra"], gains["direction_dec"]]).T
+    np.testing.assert_allclose(positions, [[60.01, -30.02], [60.1, -30]])

@@ -22,10 +22,10 @@ def beam_inputs(beam: PrimaryBeam, part: Partition) -> dict[str, Any]:
     return {"model": None, "beam": beam, "kinds": kinds}
 
 
-class ApparentDirection(Direction):
-    """Each component or pixel of `intrinsic` has the beam at its own position, in each channel and on each baseline."""
+class ThroughBeam(Direction):
+    """`intrinsic` as seen through `beam`, of which tasks get `for_tasks`."""
 
-    def __init__(self, intrinsic: SkyDirection, beam: PrimaryBeam, for_tasks: Any) -> None:
+    def __init__(self, intrinsic: SkyDirection, beam: Any, for_tasks: Any) -> None:
         super().__init__(intrinsic.name, intrinsic.ra, intrinsic.dec)
         self.intrinsic = intrinsic
         self._beam = beam
@@ -33,6 +33,10 @@ class ApparentDirection(Direction):
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not key.startswith("_")}  # they travel in `reads`
+
+
+class ApparentDirection(ThroughBeam):
+    """Each component or pixel of `intrinsic` has the beam at its own position, in each channel and on each baseline."""
 
     def reads(self, part: Partition, times: slice, channels: slice) -> Any:
         model = self.intrinsic.reads(part, times, channels)

@@ -1,6 +1,5 @@
 """Facets from a file: DS9 regions, or the patches of a sky model."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from daskcal.sky.components import Components
 from daskcal.sky.coordinates import centroid
 from daskcal.sky.facets.shapes import REST, Facets
 from daskcal.sky.formats import makesourcedb
-from daskcal.sky.opening import MOST_DIRECTIONS, read_components
+from daskcal.sky.opening import MOST_DIRECTIONS, placed_patches, read_components
 from daskcal.sky.regions import is_region_file, read_regions
 
 # Flux of this share in other patches' facets is worth a warning.
@@ -47,10 +46,8 @@ def read_facets(source: Any, option: str = "facets") -> Facets:
         if not location.exists():
             raise OptionError(f"{option} is {str(source)!r}; give a number, a DS9 region file, or a sky with patches")
         lines = read_lines(location)
-        if makesourcedb.matches(lines):
-            with warnings.catch_warnings(action="ignore"):  # reading the sources gives them again
-                placed = makesourcedb.patch_positions(lines)
-        elif is_region_file(lines):
+        placed = placed_patches(lines)
+        if not makesourcedb.matches(lines) and is_region_file(lines):
             facets = Facets.of_regions(read_regions(lines))
     facets = facets or _of_patches(read_components(source), placed)
     if len(facets) > MOST_DIRECTIONS:

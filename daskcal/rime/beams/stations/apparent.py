@@ -7,8 +7,9 @@ import numpy as np
 from dask.delayed import delayed
 
 from daskcal.data.partition import Partition, antennas_present
+from daskcal.rime.beams.apparent import ThroughBeam
 from daskcal.rime.beams.stations.direct_sum import seen_sources
-from daskcal.rime.beams.stations.term import Beamformer, StationBeam
+from daskcal.rime.beams.stations.term import StationBeam
 from daskcal.rime.calibrators import CalibratorDirection
 from daskcal.rime.dft import source_vectors
 from daskcal.rime.directions import SMEARING, ComponentDirection, Direction, Sampling, SkyDirection
@@ -47,8 +48,9 @@ def _sources(sky: SkyDirection, stored: Any, sampling: Sampling) -> Iterator[_So
     frequencies = sampling.frequencies
     centre, north = seen_in(sampling.field, J2000)
     if isinstance(sky, ComponentDirection):
-        for batch in split(slice(0, len(sky.sky)), _SOURCE_BATCH):
-            yield sky.sky[batch], sky.sky[batch].spectra(frequencies)
+        components = sky.components(stored)
+        for batch in split(slice(0, len(components)), _SOURCE_BATCH):
+            yield components[batch], components[batch].spectra(frequencies)
     elif isinstance(sky, ImageDirection):
         yield from _pixels(stored, frequencies, north - seen_in(sampling.field, stored.centre.frame)[1])
     elif isinstance(sky, CalibratorDirection):
@@ -61,17 +63,8 @@ def _sources(sky: SkyDirection, stored: Any, sampling: Sampling) -> Iterator[_So
         yield point, point.spectra(frequencies)
 
 
-class StationDirection(Direction):
+class StationDirection(ThroughBeam):
     """Each component or pixel of `intrinsic` has the stations' matrices at its own position. The model has 4 terms."""
-
-    def __init__(self, intrinsic: SkyDirection, beam: StationBeam, for_tasks: dict[Beamformer, Any]) -> None:
-        super().__init__(intrinsic.name, intrinsic.ra, intrinsic.dec)
-        self.intrinsic = intrinsic
-        self._beam = beam
-        self._for_tasks = for_tasks
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not key.startswith("_")}  # they travel in `reads`
 
     def reads(self, part: Partition, times: slice, channels: slice) -> Any:
         names = antennas_present([part])
