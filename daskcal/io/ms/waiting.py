@@ -27,6 +27,13 @@ def _is_open_here(file: Path) -> bool:
     return False
 
 
+def is_in_use(table: Path) -> bool:
+    """Whether this process has the table open."""
+    with suppress(OSError):
+        return _is_open_here(table / "table.lock")
+    return False
+
+
 def is_locked(table: Path, write: bool) -> bool:
     """casacore locks the first byte of `table.lock`."""
     file = table / "table.lock"

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields
+from functools import partial
 from typing import Any, NamedTuple
 
 from dask.delayed import Delayed
@@ -61,11 +62,38 @@ def _record(*values: Any, arrays: Callable[..., Mapping[str, Any]], file: Locati
         save_arrays(file, arrays(*values))
 
 
-def _recall(*, file: Location, kind: Any) -> Any:
+def _read_record(file: Location, *kinds: Any) -> list[Any]:
+    """For each of `kinds` a dict; or a dataclass, from the arrays that have the names of its fields."""
     arrays = load_arrays(file)
-    if kind is dict:
-        return arrays
-    return kind(**{field.name: arrays[field.name] for field in fields(kind)})
+    return [arrays if kind is dict else kind(**{own.name: arrays[own.name] for own in fields(kind)}) for kind in kinds]
+
+
+def _recall(*, file: Location, kind: Any) -> Any:
+    return _read_record(file, kind)[0]
+
+
+class Marks:
+    """Which chunks of one array are written."""
+
+    def __init__(self, journal: "Journal", folder: Location | None, done: set[str]) -> None:
+        self._journal = journal
+        self._folder = folder
+        self._done = done
+
+    def pending(self, key: Any, function: Callable[[Array], None]) -> Callable[[Array], None] | None:
+        """What writes a chunk with `function` and marks it; or None if it is written already."""
+        name = digest(key)
+        if name in self._done:
+            self._journal.skipped += 1
+            return None
+        write = partial(write_chunk, write=function, mark=self._folder and self._folder / name)
+        vars(write)["__name__"] = "write_chunk"
+        return write
+
+    def tasks(self, writes: Iterable[Write]) -> list[Delayed]:
+        """Those that the array still needs."""
+        pending = ((self.pending(write.key, write.function), write.block) for write in writes)
+        return [task(function, block) for function, block in pending if function]
 
 
 class Journal:
@@ -89,28 +117,26 @@ class Journal:
     def keeps(self, error: BaseException) -> bool:
         return self.location is not None and can_go_on(error)
 
+    def marks(self, target: Any, layout: Any, present: bool, create: Callable[[], None]) -> Marks:
+        """Those of an array. `create` makes it anew unless it is `present` with the same layout."""
+        name = f"chunks/{digest(str(target))}"
+        layout = f"{_LAYOUT}-{digest(layout)}"
+        done = set(self._names(name))
+        folder = self.location and self.location / name
+        if not (present and layout in done):
+            done = set()
+            if folder:
+                folder.remove()
+            create()
+            if folder:
+                (folder / layout).write()
+        return Marks(self, folder, done)
+
     def writes(
         self, target: Any, layout: Any, present: bool, create: Callable[[], None], writes: Iterable[Write]
     ) -> list[Delayed]:
-        """The tasks that an array still needs. `create` makes it anew unless it is `present` with the same layout."""
-        folder = f"chunks/{digest(str(target))}"
-        layout = f"{_LAYOUT}-{digest(layout)}"
-        done = set(self._names(folder))
-        marks = self.location and self.location / folder
-        if not (present and layout in done):
-            done = set()
-            if marks:
-                marks.remove()
-            create()
-            if marks:
-                (marks / layout).write()
-        named = [(digest(write.key), write) for write in writes]
-        self.skipped += sum(key in done for key, _ in named)
-        return [
-            task(write_chunk, write.block, write=write.function, mark=marks and marks / key)
-            for key, write in named
-            if key not in done
-        ]
+        """The tasks that an array still needs; see `marks`."""
+        return self.marks(target, layout, present, create).tasks(writes)
 
     def seal(self, target: Any) -> None:
         """Every chunk of `target` is written, and it is about to take its name."""
@@ -120,19 +146,30 @@ class Journal:
     def sealed(self, target: Any) -> bool:
         return digest(str(target)) in self._names(_SEALED)
 
+    def _record_file(self, key: Any) -> Location:
+        assert self.location
+        return self.location / "records" / digest(key)
+
     def record(self, key: Any, arrays: Callable[..., Mapping[str, Any]], *parts: Delayed) -> list[Delayed]:
         """The task, if any, that keeps `arrays(*parts)` for `recall`."""
         if self.location is None or self.holds(key):
             return []
-        return [task(_record, *parts, arrays=arrays, file=self.location / "records" / digest(key))]
+        return [task(_record, *parts, arrays=arrays, file=self._record_file(key))]
+
+    def recorder(self, key: Any, arrays: Callable[..., Mapping[str, Any]]) -> Callable[..., None] | None:
+        """As `record`, for a task that has the values to call itself."""
+        return self.location and partial(_record, arrays=arrays, file=self._record_file(key))
 
     def holds(self, key: Any) -> bool:
         return digest(key) in self._records
 
     def recall(self, key: Any, kind: type) -> Delayed:
         """A dict; or a dataclass, from the arrays that have the names of its fields."""
-        assert self.location
-        return task(_recall, file=self.location / "records" / digest(key), kind=kind)
+        return task(_recall, file=self._record_file(key), kind=kind)
+
+    def reader(self, key: Any) -> Callable[..., list[Any]]:
+        """As `recall`, for a task to call itself, with one or more kinds."""
+        return partial(_read_record, self._record_file(key))
 
 
 def describe_run(options: Mapping[str, Any], signature: Mapping[str, str]) -> dict[str, Any]:

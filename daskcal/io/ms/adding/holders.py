@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from daskcal.io.ms.columns import RowMap
+from daskcal.io.ms.rows import RowMap
 from daskcal.io.ms.tables import Table, open_table
 from daskcal.io.ms.views import holders_of, is_selection, parts_of
 from daskcal.runtime.types import Array

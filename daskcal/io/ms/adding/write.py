@@ -1,7 +1,8 @@
 """Adding columns to a Measurement Set."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -18,27 +19,45 @@ from daskcal.io.ms.adding.holders import Holders, fill_rows
 from daskcal.io.ms.adding.swaps import RUN_KEYWORD as RUN_KEYWORD
 from daskcal.io.ms.adding.swaps import ColumnCreation, ColumnSwap, is_fixed
 from daskcal.io.ms.adding.swaps import sample_column as sample_column
-from daskcal.io.ms.columns import RowAccess, RowMap
+from daskcal.io.ms.adding.writer import write_rows, write_rows_elsewhere
+from daskcal.io.ms.rows import RowMap
 from daskcal.io.ms.tables import open_table
 from daskcal.io.outputs.staging import RECORD, commit
 from daskcal.io.outputs.swap import Staged, Swap, kept_name
 from daskcal.runtime.chunks import slices_of
 from daskcal.runtime.graphs import as_tasks
 from daskcal.runtime.location import Location
+from daskcal.runtime.resources import current_budget
 from daskcal.runtime.resuming.journal import Journal, Write
+from daskcal.runtime.resuming.sinks import BlockWrite, sink_of
 from daskcal.runtime.types import Array
 
 FLAG_BACKUP = "FLAG_BACKUP"
 FLAG_VERSION = "FLAG_VERSION_"  # and the name of the version
-
+# Writing fewer rows times channels takes less time than a process does to start.
+_MANY_CELLS = 20e6
+_ROOM_FOR_A_PROCESS = 1e9
 
 NewColumn = Sequence[tuple[RowMap, da.Array]]  # the rows and the values of each partition
 
 
-def _write_rows(values: Array, *, column: str, places: Mapping[Path, RowMap], channels: slice, total: int) -> None:
-    for path, rows in places.items():
-        with open_table(path, write=True) as table, RowAccess.of(table, rows) as access:
-            access.put(column, np.ascontiguousarray(values), channels, total)
+def _is_worth_a_process(rows: RowMap, channels: int) -> bool:
+    """The process is not in the memory model, so the budget's slack must have room for it."""
+    is_large = math.prod(rows.shape) * channels >= _MANY_CELLS
+    return is_large and current_budget().threads > 1 and current_budget().room >= _ROOM_FOR_A_PROCESS
+
+
+def _block_writes(path: Path, column: str, rows: RowMap, total: int, holders: Holders | None) -> BlockWrite:
+    """For a column with `total` channels."""
+    write = write_rows_elsewhere if _is_worth_a_process(rows, total) else write_rows
+
+    def block_write(times: slice, channels: slice) -> tuple[Any, Callable[[Array], None]]:
+        own = rows.at(times)
+        places = holders.split(own) if holders else {path: own}
+        key = column, own.first, times, channels
+        return key, partial(write, column=column, places=places, channels=channels, total=total)
+
+    return block_write
 
 
 def column_writes(
@@ -47,14 +66,12 @@ def column_writes(
     """What puts `values`, over (time, baseline, frequency, correlation), into an existing column."""
     values = values.rechunk({1: -1, 3: -1})
     blocks = as_tasks(values)
-    writes = []
-    for i, times in enumerate(slices_of(values.chunks[0])):
-        own = rows.at(times)
-        places = holders.split(own) if holders else {path: own}
-        for j, channels in enumerate(slices_of(values.chunks[2])):
-            write = partial(_write_rows, column=column, places=places, channels=channels, total=values.shape[2])
-            writes.append(Write((column, own.first, times, channels), write, blocks[i, 0, j, 0]))
-    return writes
+    block_write = _block_writes(path, column, rows, values.shape[2], holders)
+    return [
+        Write(*block_write(times, channels), blocks[i, 0, j, 0])
+        for i, times in enumerate(slices_of(values.chunks[0]))
+        for j, channels in enumerate(slices_of(values.chunks[2]))
+    ]
 
 
 def column_names(path: Path) -> list[str]:
@@ -148,15 +165,15 @@ class _Staging:
         tasks = []
         for name, column in self._columns.items():
             staged = name + INCOMPLETE_SUFFIX
-            writes = [
-                write
-                for rows, values in column
-                for write in column_writes(self._path, staged, rows, values, self._holders)
-            ]
             present = self._journal.resumed and all(
                 stored_run(holder, staged) == self._journal.run for holder in self._holders.paths
             )
-            tasks += self._journal.writes(self._path / staged, None, present, partial(self._create, [name]), writes)
+            marks = self._journal.marks(self._path / staged, None, present, partial(self._create, [name]))
+            for rows, values in column:
+                if sink := sink_of(values):
+                    sink.open(marks, _block_writes(self._path, staged, rows, values.shape[2], self._holders))
+                else:
+                    tasks += marks.tasks(column_writes(self._path, staged, rows, values, self._holders))
         return tasks
 
     def complete(self) -> Swap:

@@ -19,13 +19,13 @@ from daskcal.data.sources import defer, load
 from daskcal.errors import InputWarning, OutputError
 from daskcal.io.ms import codes
 from daskcal.io.ms.adding.write import RUN_KEYWORD, column_writes, sample_column, stored_run
-from daskcal.io.ms.columns import RowAccess, RowMap
 from daskcal.io.ms.creating.archives import MAIN, Archives, other_columns
 from daskcal.io.ms.creating.describe import Description
 from daskcal.io.ms.creating.generated import frame_label
 from daskcal.io.ms.creating.numbering import looked_up
 from daskcal.io.ms.creating.restore import plain_column, storable, write_subtables
 from daskcal.io.ms.reading.extras import NUMBER_TYPES
+from daskcal.io.ms.rows import RowAccess, RowMap
 from daskcal.io.ms.tables import casacore_lock, is_table, open_table
 from daskcal.io.outputs.staging import replace, settle
 from daskcal.runtime.chunks import slices_of

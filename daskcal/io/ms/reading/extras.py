@@ -13,8 +13,8 @@ from daskcal.data import schema
 from daskcal.data.conventions.intents import Intents, parse_intents, set_intents
 from daskcal.data.sources import Read, Source, lazy_array
 from daskcal.io.ms import codes
-from daskcal.io.ms.columns import RowAccess, RowMap
 from daskcal.io.ms.reading.pointings import pointing_attributes
+from daskcal.io.ms.rows import RowAccess, RowMap
 from daskcal.io.ms.tables import Table, is_table, open_table
 from daskcal.runtime.types import Array
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskcal.data.conventions import jitter
 from daskcal.errors import InputError
-from daskcal.io.ms.columns import RowMap
+from daskcal.io.ms.rows import RowMap
 from daskcal.options.units import format_bytes
 from daskcal.runtime.types import Array
 
