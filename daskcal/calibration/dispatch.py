@@ -13,6 +13,7 @@ from daskcal.calibration.graph import Problem, Solved, tile_moments, tile_tasks,
 from daskcal.calibration.joint.graph import span_tasks, span_tiling
 from daskcal.calibration.solvers.smoothing import REACH
 from daskcal.calibration.solvers.smoothing_graph import smoothed_solutions
+from daskcal.calibration.streaming import Stream
 from daskcal.calibration.summary import totals
 from daskcal.calibration.terms import slopes
 from daskcal.data import intervals
@@ -20,7 +21,7 @@ from daskcal.data.gain_types import Slope, gain_type_named
 from daskcal.data.gains import GAIN_DIMS
 from daskcal.errors import DaskcalWarning
 from daskcal.options.calibration import CalibrateOptions
-from daskcal.runtime.graphs import as_array
+from daskcal.runtime.graphs import as_array, gathered
 from daskcal.runtime.memory.budget import Budget
 from daskcal.runtime.resuming.journal import Journal
 
@@ -47,6 +48,7 @@ class TermSolver:
         self.tiles = tiling.tiles
         self.task_bytes = tiling.task_bytes
         self.held_bytes = tiling.held_bytes
+        self._budget = budget
 
     def _tiling(self, problem: Problem, budget: Budget) -> Tiling:
         footprint = Footprint(problem, budget)
@@ -100,7 +102,14 @@ class TermSolver:
         tasks_of = span_tasks if self.problem.own_intervals else tile_tasks
         return Solved([[(tile, tasks_of(self.problem, tile)) for tile in row] for row in self.tiles])
 
+    def stream(self) -> Stream | None:
+        """If every tile is solved by itself."""
+        is_coupled = self._consensus or self._slope or self.problem.widths.any() or self.problem.own_intervals
+        return None if is_coupled else Stream(self.problem, self.tiles, self._budget)
+
     def graph(self) -> Any:
+        if stream := self.stream():
+            return gathered(stream.window(0, Journal()))
         return self._consensus.first_round() if self._consensus else totals(self.lazy().grid)
 
     def run(self, journal: Journal) -> Solved:

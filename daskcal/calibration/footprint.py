@@ -9,6 +9,7 @@ from daskcal.calibration.graph import Allotment, Problem
 from daskcal.calibration.solvers.piecewise import SumSizes, Width
 from daskcal.calibration.solvers.solve import BATCH_BYTES
 from daskcal.calibration.tasks import Outputs
+from daskcal.calibration.terms.holding import HeldDirection
 from daskcal.calibration.terms.known import Corrupted
 from daskcal.data.partition import Partition, Piece
 from daskcal.data.tiles import Tile, bytes_per_cell, plan_tiles
@@ -22,6 +23,7 @@ from daskcal.sky.frames import J2000
 
 # Per correlation: data, flag, weight twice, and residual.
 _SAMPLE_BYTES = 25
+_HELD_BYTES = 13  # data, flag and weight
 _CORRECTED_BYTES = 17
 _CHAINED_BYTES = 24
 _ROBUST_BYTES = 24
@@ -41,6 +43,8 @@ _NO_BOUND = (2**31, 2**31)
 
 def _terms(direction: Direction, part: Partition) -> set[int]:
     """The terms that its compact model may have. Of a stored model, only the values tell."""
+    if isinstance(direction, HeldDirection):
+        return _terms(direction.original, part)
     if isinstance(direction, ApparentDirection):
         return _terms(direction.intrinsic, part)
     if isinstance(direction, StationDirection):
@@ -75,6 +79,16 @@ def sample_bytes(
     if outputs.corrected:
         size += _CORRECTED_BYTES
     return size + _CHAINED_BYTES if chained else size
+
+
+def held_bytes(problem: Problem) -> float:
+    """Of all samples and models, if they are kept in memory."""
+    total = 0.0
+    for part in problem.parts:
+        times, baselines, channels, correlations = part.shape
+        terms = sum(max(_terms(direction, part)) for direction in problem.directions)
+        total += times * baselines * (channels * (correlations * _HELD_BYTES + 8 * terms) + 24)
+    return total
 
 
 @dataclass(frozen=True)

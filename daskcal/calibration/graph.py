@@ -61,6 +61,7 @@ class Problem:
     widths: Array  # of the smoothing kernels, over (antenna, direction, time or frequency)
     own_intervals: OwnIntervals | None = None  # if directions differ in them; the axes then hold the shortest
     around: Around | None = None
+    held: Callable[[Piece], dict[str, Delayed]] | None = None  # gives samples that are in memory
     allotment: Allotment = field(default_factory=Allotment)
 
     def task(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Any:
@@ -69,6 +70,8 @@ class Problem:
 
     def reads(self, piece: Piece) -> dict[str, Any]:
         reads = piece_reads(piece, self.data, self.directions)
+        if self.held:
+            reads |= self.held(piece)
         if self.around:
             where = Where.of(piece.part, piece.times, piece.channels, self.antennas)
             reads |= self.around.reads(where)
@@ -166,7 +169,10 @@ def gather_pieces(problem: Problem, tile: Tile, solution: Delayed, results: Sequ
     return TileTasks(solution, tree_reduce(tallies, fan_in=8), outputs)
 
 
-def _piecewise_solution(problem: Problem, tile: Tile) -> Delayed:
+def piecewise_solution(problem: Problem, tile: Tile) -> Delayed:
+    """Of a tile that does not fit. Its pieces are summed in a tree of tasks, or gathered by one."""
+    if not problem.allotment.gathering_bytes:
+        return problem.task(solve_intervals, tile_moments(problem, tile), settings=problem.settings)
     return task(
         problem.allotment.limited(tasks.solve_piecewise, gathering=True),
         [problem.reads(piece) for piece in tile.pieces],
@@ -179,15 +185,11 @@ def _piecewise_solution(problem: Problem, tile: Tile) -> Delayed:
 
 
 def tile_tasks(problem: Problem, tile: Tile) -> TileTasks:
-    if tile.fits:
-        return in_one_task(problem, tile)
-    if problem.allotment.gathering_bytes:
-        return with_solution(problem, tile, _piecewise_solution(problem, tile))
-    solution = problem.task(solve_intervals, tile_moments(problem, tile), settings=problem.settings)
-    return with_solution(problem, tile, solution)
+    return in_one_task(problem, tile) if tile.fits else with_solution(problem, tile, piecewise_solution(problem, tile))
 
 
-def _tile_arrays(solution: Solution, tally: tasks.Tally) -> dict[str, Array]:
+def tile_arrays(solution: Solution, tally: tasks.Tally) -> dict[str, Array]:
+    """What the journal records of a tile."""
     return vars(solution) | vars(tally)
 
 
@@ -199,7 +201,7 @@ def journalled(problem: Problem, solved: Solved, journal: Journal) -> tuple[Solv
         grid.append(list(row))
         for number, (tile, made) in enumerate(row):
             key = tile.times, tile.frequencies
-            records += journal.record(key, _tile_arrays, made.solution, made.tally)
+            records += journal.record(key, tile_arrays, made.solution, made.tally)
             if journal.holds(key):
                 solution = journal.recall(key, Solution)
                 tally = journal.recall(key, tasks.Tally)

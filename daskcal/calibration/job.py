@@ -16,10 +16,11 @@ from daskcal.calibration.dispatch import TermSolver
 from daskcal.calibration.findings import about_gains
 from daskcal.calibration.graph import Solved, journalled
 from daskcal.calibration.posing import pose_problem
+from daskcal.calibration.streaming import Stream
 from daskcal.calibration.summary import Totals, about_solve, summarise, totals
 from daskcal.calibration.terms.chains import ChainSolver
 from daskcal.data.findings import about_samples
-from daskcal.data.gains import GAIN_DIMS, GAINS_STORE, TERMS_GROUP
+from daskcal.data.gains import GAIN_DIMS, GAINS_STORE, MATRIX_BYTES, TERMS_GROUP
 from daskcal.data.pieces import assemble_outputs
 from daskcal.errors import DaskcalWarning
 from daskcal.io import opening
@@ -38,8 +39,6 @@ from daskcal.runtime.resuming.journal import Journal, describe_run
 from daskcal.runtime.types import Array, PathLike
 
 log = logging.getLogger("daskcal")
-
-_MATRIX_BYTES = 36  # four complex gains and their flags, as stored
 
 
 @dataclass(frozen=True)
@@ -85,8 +84,8 @@ class Calibration:
         return f"<daskcal.Calibration of {self.options['jones']} gains ({shown})>"
 
     def _assemble(self, solved: Solved, journal: Journal) -> _Results:
-        solved, records = journalled(self._problem, solved, journal)
         problem = self._problem
+        solved, records = journalled(problem, solved, journal)
         grid = solved.grid
         gains = results.in_ascending_order(results.gains_dataset(problem, grid).assign(solved.variables))
         pieces = [pair for row in grid for tile, made in row for pair in zip(tile.pieces, made.outputs, strict=True)]
@@ -173,7 +172,7 @@ class Calibration:
         return dict(self._solver.tables)
 
     def graph(self) -> Delayed:
-        """The graph of the solve, or of its first round. Nothing runs.
+        """The graph of the solve, or of its first round or window. Nothing runs.
 
         Returns
         -------
@@ -210,15 +209,17 @@ class Calibration:
         samples = sum(piece.samples for tile in tiles for piece in tile.pieces)
         output_bytes = sum(np.dtype(dtype).itemsize for dtype in problem.outputs.dtypes.values())
         matrices = len(problem.time) * len(problem.frequency) * len(problem.antennas) * len(problem.directions)
+        stream = self._solver.stream()
         return plan_of(
             self.graph(),
             self._budget,
             chunks=sum(1 if tile.fits else len(tile.pieces) for tile in tiles),
             chunk_bytes=self._solver.task_bytes,
             large_tasks=len(tiles) if problem.allotment.gathering_bytes else None,
-            written=matrices * _MATRIX_BYTES + samples * output_bytes,
+            written=matrices * MATRIX_BYTES + samples * output_bytes,
             held=self._solver.held_bytes,
             rounds=self._solver.has_rounds,
+            graph_share=stream.first_share if stream else 1,
         )
 
     def compute(self) -> xr.Dataset:
@@ -282,16 +283,34 @@ class Calibration:
         check_saveable(self._tree, names, overwrite or resume)
         with folder.running(run, resume) as journal:
             check_saveable(self._tree, names, overwrite or journal.resumed)
-            made = self._after_rounds(journal)
-            with (
-                new_store(folder.place(GAINS_STORE), self._groups(made.gains), overwrite, journal) as writes,
-                saving_variables(made.visibilities, names, journal) as columns,
-            ):
-                terms = as_task(made.gains["TERMS"].data) if "TERMS" in made.gains else task(_nothing)
-                wanted = [made.totals, made.findings, terms, *made.records, *writes, *columns]
-                total, findings, chosen_terms, *_ = compute(*wanted, label="calibrating")
-                summary = self._summary(total, findings, chosen_terms)
+            stream = self._solver.stream()
+            outlined = stream.outlined(self._tree) if stream else None
+            if stream and outlined is not None:
+                summary = self._write_in_windows(stream, outlined, folder, journal, overwrite)
+            else:
+                summary = self._write_at_once(folder, journal, overwrite)
             return folder.finish(self._stamp | summary | {"seconds": time.perf_counter() - started})
+
+    def _write_in_windows(
+        self, stream: Stream, outlined: xr.DataTree, folder: OutputFolder, journal: Journal, overwrite: bool
+    ) -> dict[str, Any]:
+        with saving_variables(outlined, list(self._problem.outputs.dtypes), journal) as others:
+            total, gains = stream.run(journal)
+            gains = results.in_ascending_order(gains).assign_attrs(self._stamp)
+            with new_store(folder.place(GAINS_STORE), self._groups(gains), overwrite, journal) as writes:
+                findings, *_ = compute(about_gains(gains), *writes, *others)
+                return self._summary(total, findings, None)
+
+    def _write_at_once(self, folder: OutputFolder, journal: Journal, overwrite: bool) -> dict[str, Any]:
+        made = self._after_rounds(journal)
+        with (
+            new_store(folder.place(GAINS_STORE), self._groups(made.gains), overwrite, journal) as writes,
+            saving_variables(made.visibilities, list(self._problem.outputs.dtypes), journal) as columns,
+        ):
+            terms = as_task(made.gains["TERMS"].data) if "TERMS" in made.gains else task(_nothing)
+            wanted = [made.totals, made.findings, terms, *made.records, *writes, *columns]
+            total, findings, chosen_terms, *_ = compute(*wanted, label="calibrating")
+            return self._summary(total, findings, chosen_terms)
 
 
 def _nothing() -> None:

@@ -1,14 +1,14 @@
 """The solutions of all tiles as one labelled Dataset."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskcal.calibration.graph import Problem, TileGrid, TileTasks
+from daskcal.calibration.graph import Problem, TileGrid
 from daskcal.calibration.solvers.connectivity import CAUSES
 from daskcal.calibration.solvers.gauge import FREEDOMS
 from daskcal.calibration.solvers.solve import Solution
@@ -19,7 +19,7 @@ from daskcal.data.partition import Partition
 from daskcal.data.schema import feeds_of
 from daskcal.data.tiles import Tile
 from daskcal.rime.directions import Direction
-from daskcal.runtime.chunks import split
+from daskcal.runtime.chunks import length, split
 from daskcal.runtime.graphs import as_array, mosaic, task
 from daskcal.runtime.types import Array
 
@@ -51,10 +51,14 @@ _DIMS = dict.fromkeys(_PER_INTERVAL, INTERVAL_DIMS) | {
     "FLAG_CAUSE": GAIN_DIMS[:-1],
     "FREEDOM": (*INTERVAL_DIMS, "direction"),
 }
-# Gains are small, so in a long run many tiles share a chunk.
+# Gains are small, so many tiles share a chunk. Lazy gains keep a few chunks, so that a part costs less than the whole.
 _FEW_CHUNKS = 8
-_MOST_TILES_PER_CHUNK = 32
+_USUAL_TILES_PER_CHUNK = 32
+_MANY_CHUNKS = 64
 _CHUNK_BYTES = 8e6
+
+# A tile's solution and tally, which may be tasks; or a function that reads them.
+TileResult = Sequence[Any] | Callable[[], Sequence[Any]]
 
 
 def _tile_values(solution: Solution, tally: Tally) -> dict[str, Array]:
@@ -66,13 +70,19 @@ def _tile_values(solution: Solution, tally: Tally) -> dict[str, Array]:
     return gains | dict(zip(_PER_INTERVAL, columns, strict=True))
 
 
-def _joined_values(tiles: Sequence[tuple[Solution, Tally]], *, width: int) -> dict[str, Array]:
-    """Of tiles that follow one another in time."""
-    values = [_tile_values(*tile) for tile in tiles]
-    joined: dict[str, Array] = {
-        name: np.concatenate([own[name] for own in values]).astype(kind) for name, (kind, _) in _VARIABLES.items()
-    }
-    return {name: array.reshape(-1, width, *array.shape[1:]) for name, array in joined.items()}
+def _joined_values(rows: Sequence[Sequence[TileResult]], *, widths: Sequence[int]) -> dict[str, Array]:
+    """Of a rectangle of tiles, whose columns have so many intervals."""
+
+    def joined_row(row: Sequence[TileResult]) -> dict[str, Array]:
+        tiles = [_tile_values(*(tile() if callable(tile) else tile)) for tile in row]
+        joined = {}
+        for name, (kind, _) in _VARIABLES.items():
+            parts = zip((own[name] for own in tiles), widths, strict=True)
+            joined[name] = np.hstack([part.reshape(-1, width, *part.shape[1:]) for part, width in parts]).astype(kind)
+        return joined
+
+    values = list(map(joined_row, rows))
+    return {name: np.concatenate([own[name] for own in values]) for name in _VARIABLES}
 
 
 def _coordinates(name: str, axis: Axis, group: str, units: dict[str, str]) -> dict[str, Any]:
@@ -115,20 +125,33 @@ def in_ascending_order(dataset: xr.Dataset) -> xr.Dataset:
 
 def gains_dataset(problem: Problem, grid: TileGrid) -> xr.Dataset:
     """The gains in the order of the problem's axes."""
+    pairs = [[(tile, (made.solution, made.tally)) for tile, made in row] for row in grid]
+    return joined_gains(problem, pairs, most_tiles=len(grid) / _FEW_CHUNKS)
+
+
+def joined_gains(
+    problem: Problem, grid: Sequence[Sequence[tuple[Tile, TileResult]]], most_tiles: float = math.inf
+) -> xr.Dataset:
+    """As `gains_dataset`, with at most so many tiles in a chunk."""
     tail = (len(problem.antennas), len(problem.directions), 2, 2)
     sizes = dict(zip(GAIN_DIMS[2:], tail, strict=True))
     largest = 16 * math.prod(tail) * max(tile.intervals for row in grid for tile, _ in row)
-    most = min(len(grid) / _FEW_CHUNKS, _MOST_TILES_PER_CHUNK, _CHUNK_BYTES / largest)
+    usual = max(_USUAL_TILES_PER_CHUNK, len(grid) * len(grid[0]) / _MANY_CHUNKS)
+    most = min(most_tiles, usual, _CHUNK_BYTES / largest)
+    bands = split(slice(0, len(grid[0])), most)
 
-    def chunk(column: Sequence[tuple[Tile, TileTasks]]) -> dict[str, da.Array]:
-        shape = sum(tile.shape[0] for tile, _ in column), column[0][0].shape[1]
-        joined = task(_joined_values, [(made.solution, made.tally) for _, made in column], width=shape[1])
+    def chunk(rows: slice, columns: slice) -> dict[str, da.Array]:
+        tiles = [row[columns] for row in grid[rows]]
+        widths = [tile.shape[1] for tile, _ in tiles[0]]
+        shape = sum(row[0][0].shape[0] for row in tiles), sum(widths)
+        joined = task(_joined_values, [[result for _, result in row] for row in tiles], widths=widths)
         return {
             name: as_array(joined[name], shape + tuple(sizes[dim] for dim in _DIMS[name][2:]), kind)
             for name, (kind, _) in _VARIABLES.items()
         }
 
-    chunks = [list(map(chunk, zip(*grid[rows], strict=True))) for rows in split(slice(0, len(grid)), most)]
+    stretches = split(slice(0, len(grid)), most / length(bands[0]))
+    chunks = [[chunk(rows, columns) for columns in bands] for rows in stretches]
     variables = {
         name: (
             _DIMS[name],

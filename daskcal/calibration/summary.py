@@ -60,7 +60,7 @@ class Totals:
         return Totals(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def _tile_totals(solution: Solution, tally: Tally) -> Totals:
+def tile_totals(solution: Solution, tally: Tally) -> Totals:
     solved = solution.reference >= 0
     tested = ~np.isnan(solution.significance) & ~solution.flags.all(axis=2)
     significance = np.where(tested, np.minimum(solution.significance, _MOST_SIGNIFICANCE), 0)
@@ -81,7 +81,7 @@ def _tile_totals(solution: Solution, tally: Tally) -> Totals:
 
 def totals(grid: TileGrid) -> Delayed:
     """A task that gives the Totals of all tiles."""
-    return tree_reduce([task(_tile_totals, item.solution, item.tally) for row in grid for _, item in row], fan_in=16)
+    return tree_reduce([task(tile_totals, item.solution, item.tally) for row in grid for _, item in row], fan_in=16)
 
 
 def _hands(problem: Problem) -> list[int]:

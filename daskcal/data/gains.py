@@ -10,6 +10,7 @@ from daskcal.data.gain_types import SLOPE_PHASES as SLOPE_PHASES
 from daskcal.data.schema import Antennas
 from daskcal.runtime.types import PathLike
 
+MATRIX_BYTES = 36  # four complex gains and their flags, as stored
 GAINS_STORE = "gains.zarr"
 TERMS_GROUP = "terms"
 PARALLACTIC = "parallactic"

@@ -142,9 +142,17 @@ class Partition:
 
     def baselines(self, antennas: Sequence[str]) -> tuple[Array, Array]:
         """Each baseline's two places in `antennas`; -1 for an antenna that is not there."""
-        place = {name: index for index, name in enumerate(antennas)}
-        first, second = (np.array([place.get(name, -1) for name in side.tolist()]) for side in self.baseline_names)
-        return first, second
+        key = tuple(antennas)
+        if key not in self._baselines:
+            place = {name: index for index, name in enumerate(antennas)}
+            first, second = (np.array([place.get(name, -1) for name in side.tolist()]) for side in self.baseline_names)
+            self._baselines[key] = first, second
+        return self._baselines[key]
+
+    @cached_property
+    def _baselines(self) -> dict[tuple[str, ...], tuple[Array, Array]]:
+        """Every piece asks for them, and all then share one copy."""
+        return {}
 
     def _child(self, prefix: str) -> xr.DataTree:
         names = sorted(name for name in self.node.children if name.startswith(prefix))

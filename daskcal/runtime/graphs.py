@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial, reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array as da
@@ -26,6 +26,9 @@ from daskcal.runtime.cluster import cluster_failures
 from daskcal.runtime.progress import Report, progress
 from daskcal.runtime.resources import active_client, local_threads
 from daskcal.runtime.types import Array
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 
 @dataclass(frozen=True)
@@ -136,24 +139,30 @@ def _local_run(report: Report | None) -> Iterator[None]:
         yield
 
 
-def compute(*parts: Delayed, label: str | None = None) -> tuple[Any, ...]:
-    """Run tasks in one pass, with progress under `label`.
+def compute_here(parts: Sequence[Delayed], report: Report | None) -> tuple[Any, ...]:
+    """Graph optimisation stays off: it treats each collection alone, and could run a shared read twice."""
+    with _local_run(report):
+        return tuple(dask.compute(*parts, optimize_graph=False))
 
-    Graph optimisation stays off: it treats each collection alone, and could run a shared read twice.
-    """
+
+def submit(client: "Client", parts: Sequence[Delayed]) -> list["Future"]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # its size is that of many small tasks
+        return list(client.compute(list(parts), optimize_graph=False))
+
+
+def compute(*parts: Delayed, label: str | None = None) -> tuple[Any, ...]:
+    """Run tasks in one pass, with progress under `label`."""
     with ExitStack() as stack:
         stack.enter_context(cluster_failures())
         report = stack.enter_context(progress(label)) if label else None
         client = active_client()
         if client is None or report is None:
-            with _local_run(report):
-                return tuple(dask.compute(*parts, optimize_graph=False))
+            return compute_here(parts, report)
 
         from distributed import as_completed
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # its size is that of many small tasks
-            futures = client.compute(list(parts), optimize_graph=False)
+        futures = submit(client, parts)
         for done, future in enumerate(as_completed(futures), 1):
             if future.status == "error":
                 client.cancel([other for other in futures if other is not future])
@@ -174,3 +183,9 @@ def persist(*parts: Delayed) -> list[Any]:
     """Run one round and leave its results where they were made: on the workers, or in this process."""
     with cluster_failures(), _local_run(None):
         return list(dask.persist(*parts, optimize_graph=False))
+
+
+def regrouped(keep: Callable[..., list[Delayed]], lists: Sequence[Sequence[Delayed]]) -> list[list[Delayed]]:
+    """`keep`, such as `persist`, of all the tasks in one graph."""
+    kept = iter(keep(*(part for parts in lists for part in parts)))
+    return [[next(kept) for _ in parts] for parts in lists]

@@ -18,7 +18,7 @@ from daskcal.calibration.calibrators.leakage import Leakage
 from daskcal.calibration.calibrators.windows import SolvedWindow
 from daskcal.calibration.solvers.gauge import COMMON_PHASE
 from daskcal.data import intervals
-from daskcal.data.gains import GAIN_DIMS, INTERVAL_DIMS
+from daskcal.data.gains import GAIN_DIMS, INTERVAL_DIMS, MATRIX_BYTES
 from daskcal.data.partition import Partition, antennas_present, partitions
 from daskcal.data.selection import Selection, select_partitions
 from daskcal.errors import InputError, NoDataError, OptionError
@@ -39,7 +39,6 @@ from daskcal.sky.frames import J2000, seen_in
 log = logging.getLogger("daskcal")
 
 _MOST_INTERVALS = 128
-_MATRIX_BYTES = 36
 
 
 def _one_jansky(part: Partition) -> Calibrator:
@@ -112,7 +111,7 @@ class Polcal(CalibratorJob):
     def plan(self) -> dict[str, Any]:
         gathering = self._gathering
         channels = sum(len(window.channels) for window in gathering.windows)
-        written = _MATRIX_BYTES * channels * len(self._antennas)
+        written = MATRIX_BYTES * channels * len(self._antennas)
         return plan_of(
             self.graph(), self._budget, chunks=len(gathering.pieces), chunk_bytes=gathering.task_bytes, written=written
         )

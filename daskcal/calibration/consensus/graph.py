@@ -6,6 +6,7 @@ Stretches of time go in waves. A wave's sums stay on the workers while it runs r
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,6 +27,7 @@ from daskcal.rime.jones.polynomials import evaluate
 from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import compute, gathered, persist, task
 from daskcal.runtime.memory.budget import Budget
+from daskcal.runtime.places import Places
 from daskcal.runtime.progress import Report, progress
 from daskcal.runtime.resuming.checkpoints import Checkpoints
 from daskcal.runtime.resuming.journal import Journal
@@ -34,6 +36,8 @@ from daskcal.runtime.types import Array
 log = logging.getLogger("daskcal")
 
 _ROUND_ITERATIONS = 6
+# With so many time intervals for each thread, a stretch needs only one lane, and its rounds exchange nothing.
+_TIMES_PER_THREAD = 4
 # The fusion centre's arrays and their temporaries, per 2 x 2 gain.
 _STATE_BYTES = 64 * 22
 
@@ -92,7 +96,8 @@ class ConsensusPlan:
         spare = max(0, budget.largest_task - needed)
 
         at_once = 1 if settings.warm_start else len(problem.time)
-        wanted = max(2, math.ceil(budget.threads / at_once), math.ceil(sums / budget.task_limit))
+        least_lanes = 1 if at_once >= _TIMES_PER_THREAD * budget.threads else 2
+        wanted = max(least_lanes, math.ceil(budget.threads / at_once), math.ceil(sums / budget.task_limit))
         self._lanes = min(wanted, budget.threads, bands, agents or bands)
         # With two stretches to a thread, one's fusion overlaps the other's band tasks.
         busy = min(2 * budget.threads, agents or 2**31) // self._lanes
@@ -117,8 +122,10 @@ class ConsensusPlan:
             shares[(owner[tile.frequencies.start] if self._agents else number) % self._lanes].append(tile)
         return [share for share in shares if share]
 
-    def _begin(self, row: Sequence[Tile], warm: Delayed | None) -> tuple[Stretch, list[Delayed]]:
-        """The first iteration, and for each lane whether it holds all its sums."""
+    def _begin(
+        self, row: Sequence[Tile], warm: Delayed | None, places: Places | None = None, first_place: int = 0
+    ) -> tuple[Stretch, list[Delayed]]:
+        """The first iteration, and for each lane whether it holds all its sums. The lanes take `places` in turn."""
         problem = self.problem
         times = length(row[0].times)
         first_solve = problem.allotment.limited(lanes.first_solve, gathering=True)
@@ -126,7 +133,7 @@ class ConsensusPlan:
         surveys = []
         complete = []
         common = {"solver": problem.settings, "settings": self.settings}
-        for share in self._lane_tiles(row):
+        for place, share in enumerate(self._lane_tiles(row), first_place):
             reads: list[lanes.Reads] = [[problem.reads(piece) for piece in tile.pieces] for tile in share]
             readers = [
                 lanes.TileReader(
@@ -139,7 +146,8 @@ class ConsensusPlan:
                 )
                 for tile in share
             ]
-            first = task(first_solve, reads, warm, readers=readers, allowance=self._allowance, **common)
+            with places.at(place) if places else nullcontext():
+                first = task(first_solve, reads, warm, readers=readers, allowance=self._allowance, **common)
             made.append(Lane(readers, first["held"], reads))
             surveys.append(first["surveys"])
             complete.append(first["all_held"])
@@ -149,13 +157,16 @@ class ConsensusPlan:
         state = stretch.state
         settings = self.settings
         rereading_solve = self.problem.allotment.limited(lanes.band_solve, gathering=True)
+        if len(stretch.lanes) == 1:
+            (lane,) = stretch.lanes
+            alone = self.problem.allotment.limited(lanes.whole_round, gathering=True)
+            own = {"readers": lane.readers, "solver": self.problem.settings, "settings": settings}
+            return task(alone, state, lane.held, dict(enumerate(lane.reads or ())), iterations=iterations, **own)
         for iteration in iterations:
-            active = settings.active(iteration)
             found = []
             for lane in stretch.lanes:
-                readers = {k: reader for k, reader in enumerate(lane.readers) if active[reader.bands[0]]}
+                readers, bands = lanes.at_work(lane.readers, settings.active(iteration))
                 if readers:
-                    bands = np.sort(np.concatenate([reader.bands for reader in readers.values()]))
                     orders = task(lanes.give_orders, state, active=bands)
                     reads = {k: lane.reads[k] for k in readers} if lane.reads else {}
                     common = {"readers": readers, "solver": self.problem.settings, "settings": settings}
@@ -192,7 +203,11 @@ class ConsensusPlan:
         return self._solved(outcomes)
 
     def _started(self, numbers: Sequence[int], outcomes: Sequence[Delayed]) -> list[Stretch]:
-        begun = [self._begin(self.tiles[number], self._warm(number, outcomes)) for number in numbers]
+        places = Places(len(numbers) * self._lanes)
+        begun = [
+            self._begin(self.tiles[number], self._warm(number, outcomes), places, k * self._lanes)
+            for k, number in enumerate(numbers)
+        ]
         parts = [[s.state, *(lane.held for lane in s.lanes), task(all, complete)] for s, complete in begun]
         kept = iter(persist(*(part for own in parts for part in own)))
         stretches = []

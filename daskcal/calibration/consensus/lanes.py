@@ -153,3 +153,28 @@ def fusion(state: State, *found: tuple[Array, Array] | None, iteration: int, set
     for active, values in filter(None, found):
         gains[:, active] = values
     return admm.advance(state, gains, iteration, settings)
+
+
+def at_work(readers: Sequence[TileReader], active: Array) -> tuple[dict[int, TileReader], Array]:
+    """Those of a lane's tiles whose bands are `active`, by their numbers; and those bands."""
+    chosen = {number: reader for number, reader in enumerate(readers) if active[reader.bands[0]]}
+    return chosen, np.sort([band for reader in chosen.values() for band in reader.bands])
+
+
+def whole_round(
+    state: State,
+    held: Sequence[list[Batch] | None],
+    reads: dict[int, Reads],
+    *,
+    iterations: range,
+    readers: Sequence[TileReader],
+    solver: SolverSettings,
+    settings: ConsensusSettings,
+) -> State:
+    """The iterations of a stretch that has a single lane."""
+    for iteration in iterations:
+        chosen, active = at_work(readers, settings.active(iteration))
+        orders = give_orders(state, active=active) if chosen else None
+        found = band_solve(orders, held, reads, readers=chosen, solver=solver, settings=settings)
+        state = fusion(state, found, iteration=iteration, settings=settings)
+    return state

@@ -15,10 +15,13 @@ from dask.delayed import Delayed
 
 from daskcal.calibration import results
 from daskcal.calibration.dispatch import TermSolver
-from daskcal.calibration.graph import Solved, with_solution
+from daskcal.calibration.footprint import held_bytes, sample_bytes
+from daskcal.calibration.graph import Problem, Solved, with_solution
 from daskcal.calibration.joint.lengths import as_text
 from daskcal.calibration.solvers.connectivity import SOLVED
 from daskcal.calibration.summary import refuse_empty, totals
+from daskcal.calibration.tasks import Outputs
+from daskcal.calibration.terms.holding import HeldSamples
 from daskcal.calibration.terms.known import Around
 from daskcal.calibration.terms.net import Statuses, net_solution
 from daskcal.calibration.terms.parsing import LOADED, Term, described_terms, parse_terms
@@ -112,7 +115,6 @@ class ChainSolver:
     has_rounds = True
 
     def __init__(self, tree: xr.DataTree, given: CalibrateOptions, budget: Budget) -> None:
-        self._budget = budget
         self._robust = bool(given.robust)
         self._single_term = given.terms is None
         self._terms = [Term("G", {}, per_direction=True)] if self._single_term else parse_terms(given.terms)
@@ -121,7 +123,10 @@ class ChainSolver:
         self._cycles = given.cycles or (_USUAL_CYCLES if len(self._posed) > 1 else 1)
 
         net_problem, net_options = pose_net(tree, given, self._posed, has_fixed=bool(fixed))
-        self._net = TermSolver(net_problem, net_options, budget)
+        self._held_bytes = held_bytes(net_problem)
+        self._holds = budget.can_hold(self._held_bytes)
+        self._budget = budget.holding(self._held_bytes * self._holds)
+        self._net = TermSolver(net_problem, net_options, self._budget)
         self.problem = self._net.problem
         if self._single_term:
             shown = self._posed[0].options
@@ -153,7 +158,11 @@ class ChainSolver:
 
     @property
     def held_bytes(self) -> float:
-        return max(solver.held_bytes for solver in (self._net, *self._first_solvers))
+        of_solves = max(solver.held_bytes for solver in (self._net, *self._first_solvers))
+        return self._held_bytes * self._holds + of_solves
+
+    def stream(self) -> None:
+        return None
 
     def graph(self) -> Any:
         """That of the first solve."""
@@ -165,17 +174,23 @@ class ChainSolver:
     def run(self, journal: Journal) -> Solved:
         """Solve all terms. Their product, and the outputs that follow from it, stay lazy."""
         known = dict(zip(self._fixed, persist(*self._fixed.values()), strict=True))
+        net = self.problem
+        terms = self._posed
+        if self._holds:
+            held = HeldSamples(net, sample_bytes(net.parts, net.directions, Outputs()), self._budget)
+            net = held.serving(net)
+            terms = [replace(posed, problem=held.serving(posed.problem)) for posed in terms]
         innermost = self._posed[-1].name
         for cycle in range(self._cycles):
             before = self.tables[innermost] if cycle else None
-            unsettled = self._cycle(cycle, known, journal)
+            unsettled = self._cycle(terms, cycle, known, journal)
         if before is not None and _still_improving(before, self.tables[innermost]):
             unsettled.append(f"the last of {self._cycles} cycles still improved the fit; give more with --cycles")
         self.warnings += map(ConvergenceWarning, unsettled)
         if not self._single_term:  # the summary reports on a single term
             self._warn_of_unconverged()
 
-        product = self._product([known[term.name] for term in self._terms], settled=not unsettled)
+        product = self._product(net, [known[term.name] for term in self._terms], settled=not unsettled)
         if self._single_term and not self._posed[0].is_slope:  # its table would only repeat the product
             self.tables = {}
         return product
@@ -200,10 +215,10 @@ class ChainSolver:
         problem = posed.within_chain(Around(outer, previous), inner, flag_noise)
         return TermSolver(problem, posed.options, self._budget)
 
-    def _cycle(self, cycle: int, known: dict[str, Delayed], journal: Journal) -> list[str]:
+    def _cycle(self, terms: Sequence[PosedTerm], cycle: int, known: dict[str, Delayed], journal: Journal) -> list[str]:
         """Solve each term, and add it to `known`. Returns a message for each whose weights did not settle."""
         unsettled = []
-        for posed in self._posed:
+        for posed in terms:
             if not self._solve_term(posed, cycle, known, journal):
                 unsettled.append(f"the robust weights of {posed.name} still changed after {_MOST_REWEIGHTINGS} solves")
             median = self.tables[posed.name]["CHI_SQUARED"].median()
@@ -214,7 +229,7 @@ class ChainSolver:
         """Solve one term, again and again if the solve is robust. Returns whether the weights settled."""
         name = posed.name
         # A delay that no term has taken out yet, or interference at full weight, makes a good antenna look like noise.
-        others_known = all(other.name in known for other in self._posed if other is not posed)
+        others_known = all(other.name in known for other in self._posed if other.name != name)
         final = others_known and cycle == self._cycles - 1
         most_solves = 1 + _MOST_REWEIGHTINGS if self._robust else 1
         for number in range(most_solves):
@@ -238,9 +253,8 @@ class ChainSolver:
             if failed:
                 self.warnings.append(ConvergenceWarning(f"{failed} solutions of {posed.name} did not converge"))
 
-    def _product(self, chain: Sequence[Delayed], settled: bool) -> Solved:
+    def _product(self, problem: Problem, chain: Sequence[Delayed], settled: bool) -> Solved:
         """The lazy product of all terms, tile by tile."""
-        problem = self.problem
         axes = problem.parts, problem.time, problem.frequency
         directions = len(problem.directions)
         solved = [(posed.problem, self.tables[posed.name]) for posed in self._posed]

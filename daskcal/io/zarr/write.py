@@ -23,6 +23,7 @@ from daskcal.io.zarr.swaps import VariableSwap
 from daskcal.runtime.graphs import as_tasks
 from daskcal.runtime.location import Location
 from daskcal.runtime.resuming.journal import Journal, Write, writing
+from daskcal.runtime.resuming.sinks import sink_of
 from daskcal.runtime.types import Array
 
 # A later read of a few times then wastes little, and a chunk is still worth a request to an object store.
@@ -30,17 +31,21 @@ _LARGEST_CHUNK_ITEMS = 1e6
 _SMALLEST_CHUNK_ITEMS = 3e4
 
 
+def _steps(array: da.Array) -> list[int]:
+    """Every boundary of an axis is a multiple of its step."""
+    return [math.gcd(*axis[:-1]) or max(axis[0], 1) for axis in array.chunks]
+
+
+def keeps_blocks(array: da.Array) -> bool:
+    """Whether its blocks can be written as they are, with chunks that are not too small."""
+    return math.prod(_steps(array)) >= min(_SMALLEST_CHUNK_ITEMS, math.prod(array.chunksize))
+
+
 def _aligned(array: da.Array) -> tuple[da.Array, tuple[int, ...]]:
     """The array, and a chunk shape for the store that no block boundary cuts."""
-
-    def steps(array: da.Array) -> list[int]:
-        """Every boundary of an axis is a multiple of its step."""
-        return [math.gcd(*axis[:-1]) or max(axis[0], 1) for axis in array.chunks]
-
-    chunks = steps(array)
-    if math.prod(chunks) < min(_SMALLEST_CHUNK_ITEMS, math.prod(array.chunksize)):
+    if not keeps_blocks(array):
         array = array.rechunk(array.chunksize)
-        chunks = steps(array)
+    chunks = _steps(array)
     if array.ndim:
         most = max(1, int(_LARGEST_CHUNK_ITEMS / math.prod(chunks[1:])))
         free = len(array.chunks[0]) == 1
@@ -73,10 +78,19 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
         attributes["_ARRAY_DIMENSIONS"] = dims
         create = partial(_open_group(folder).create_array, name, attributes=attributes, **layout)
         write = partial(_write_through_zarr, location=location)
-    blocks = as_tasks(values)
-    writes = [Write(region, partial(write, region=region), blocks[index]) for index, region in blocks_of(values.chunks)]
     present = journal.resumed and location.exists() and variable_run(location) == attributes.get(RUN_ATTRIBUTE)
-    return journal.writes(location, (values.shape, chunks), present, create, writes)
+    marks = journal.marks(location, (values.shape, chunks), present, create)
+
+    def block_write(times: slice, channels: slice) -> tuple[Region, Any]:
+        region = times, slice(0, values.shape[1]), channels, slice(0, values.shape[3])
+        return region, partial(write, region=region)
+
+    if sink := sink_of(variable.data if variable.chunks else None):
+        sink.open(marks, block_write)
+        return []
+    blocks = as_tasks(values)
+    regions = blocks_of(values.chunks)
+    return marks.tasks(Write(region, partial(write, region=region), blocks[index]) for index, region in regions)
 
 
 def _open_group(location: Location) -> Any:

@@ -35,7 +35,7 @@ class Table(JonesTerm):
     antennas: list[str]
     how: str
     pure: bool  # the slopes are all that there is to the phases
-    rows: Array  # the time intervals that `values` and `continued` hold, which in a slice are not all
+    rows: Array  # the time intervals that `values`, `continued` and `scatter` hold, which in a slice are not all
     columns: Array  # and the frequency intervals
 
     @staticmethod
@@ -72,7 +72,8 @@ class Table(JonesTerm):
         columns = np.unique(np.concatenate([np.r_[in_band.first, in_band.second] for _, in_band in matches]))
         index = np.ix_(np.searchsorted(self.rows, rows), np.searchsorted(self.columns, columns))
         continued = None if self.continued is None else self.continued[index]
-        return replace(self, values=self.values[index], continued=continued, rows=rows, columns=columns)
+        held = {"values": self.values[index], "continued": continued, "scatter": self.scatter[index]}
+        return replace(self, **held, rows=rows, columns=columns)
 
     def _match(self, where: Where, window: Window, frequencies: Array) -> tuple[Neighbours, Neighbours]:
         columns = np.concatenate([own.columns for own in self.frequency.serving(window)])
@@ -85,7 +86,8 @@ class Table(JonesTerm):
         scatter = np.empty((len(where.times), len(where.frequencies)))
         for setup, channels in where.by_setup():
             in_time, in_frequency = self._match(where, setup.window, where.frequencies[channels])
-            scatter[:, channels] = self.scatter[np.ix_(in_time.first, in_frequency.first)]
+            index = np.searchsorted(self.rows, in_time.first), np.searchsorted(self.columns, in_frequency.first)
+            scatter[:, channels] = self.scatter[np.ix_(*index)]
         return scatter
 
     def _interpolated(

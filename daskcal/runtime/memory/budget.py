@@ -22,8 +22,15 @@ _SLACK = 1.25
 _LEAST_ROOM = 20e6
 # Such a budget refuses nothing that is small beside the base.
 _SMALL_BYTES = 100e6
-# Larger tasks gain nothing: their overhead is already below one per cent.
+# Larger tasks gain nothing on one machine: their overhead is already below one per cent.
 _PREFERRED_TASK_BYTES = 128e6
+# A job that would have more tasks than this gets larger ones, as far as a worker has room.
+_MANY_TASKS = 4000
+
+
+def grown(usual: float, total: float) -> float:
+    """The `usual` size of a chunk, or more if `total` is so large that their number would load the scheduler."""
+    return max(usual, total / _MANY_TASKS)
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ class Budget:
     def task_target(self, total: float, limit: float | None = None) -> float:
         """The size at which to cut `total` bytes of work, so that every thread has some."""
         limit = self.task_limit if limit is None else limit
-        return min(limit, _PREFERRED_TASK_BYTES, max(total / self.threads, 1e6))
+        return min(limit, grown(_PREFERRED_TASK_BYTES, total), max(total / self.threads, 1e6))
 
     def holding(self, size: float) -> "Budget":
         """What is left for tasks once the job keeps `size` more bytes, between rounds or until its end."""

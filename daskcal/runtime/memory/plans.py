@@ -18,6 +18,7 @@ def plan_of(
     held: float = 0,
     rounds: bool = False,
     large_tasks: int | None = None,
+    graph_share: float = 1.0,
 ) -> dict[str, Any]:
     """The figures of a job. Like the budget, the peak is a sum over the workers.
 
@@ -39,13 +40,15 @@ def plan_of(
         Whether more graphs follow the first.
     large_tasks : int, optional
         How many tasks need `chunk_bytes`, if not one for each chunk.
+    graph_share : float
+        The share of the job that `graph` holds, if it is the first of several windows.
     """
     return {
         "threads": budget.threads,
         "budget_bytes": int(budget.memory),
         "chunks": chunks,
         "chunk_bytes": int(chunk_bytes),
-        "tasks": count_tasks(graph),
+        "tasks": round(count_tasks(graph) / graph_share),
         "rounds": rounds,
         "peak_bytes": int(budget.workers * budget.holding(held).peak(chunk_bytes, large_tasks or chunks)),
         "written_bytes": int(written),
