@@ -1,15 +1,17 @@
-"""The four algorithms on a cluster: the gain from a second worker, the scheduler's share, and the bytes that move.
+"""Two single-thread workers against one, and the scheduler's share of the time.
 
-Bytes are counted by the relays between network namespaces. Those per iteration are the difference between a long
-and a short run. Times come from a cluster without relays, after a run that warms its workers.
+Each job runs from a store to a folder, after a short run that warms its workers. Run nothing else at the same time.
 """
 
+import argparse
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import chdir
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from distributed import Client
@@ -18,68 +20,82 @@ from measure import print_header, print_row, yardstick
 import daskcal
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.support.clusters import cluster, separated_cluster
-
-# For each algorithm: its job for a number of iterations, and a short and a long number.
-Jobs = dict[str, tuple[Callable[[int], Any], int, int]]
+from tests.support.clusters import cluster
+from tests.support.stations import station
 
 
-def jobs_in(folder: Path) -> Jobs:
-    for name, size in (("di", 2), ("band", 4), ("img", 1)):
-        yardstick("make_ms.py", name, folder / f"{name}.ms", "--size", size)
-    yardstick("make_station.py", folder / "station.ms")
-    di, band, img, station = (folder / f"{name}.zarr" for name in ("di", "band", "img", "station"))
-    for store in (di, band, img, station):
-        daskcal.convert(store.with_suffix(".ms"), store)
-    full: dict[str, Any] = {"jones": "full", "time_interval": 10}
-    tied = full | {"model": folder / "band.skymodel", "freq_interval": 1, "consensus": 3, "admm_tolerance": 0}
-    cube: dict[str, Any] = {"method": "hypersara", "size": 256, "cell": "0.25arcsec", "channels": 15}
-    sky: dict[str, Any] = {"method": "active-set", "all_sky": True, "detections": 1}
-    return {
-        "calibration": (lambda n: daskcal.calibrate(di, **full, freq_interval=16, max_iterations=n), 2, 12),
-        "consensus": (lambda n: daskcal.calibrate(band, **tied, admm_iterations=n), 7, 31),
-        "HyperSARA": (lambda n: daskcal.image(img, **cube, iterations=n), 25, 100),
-        "active set": (lambda n: daskcal.image(station, **sky, iterations=n), 2, 12),
-    }
+class Job(NamedTuple):
+    data: str
+    plan: Callable[..., Any]
+    options: dict[str, Any]
+    brief: dict[str, Any]  # the changes that make the warming run
 
 
-def times_on(folder: Path, jobs: Jobs, workers: int) -> dict[str, tuple[float, float]]:
+FULL = {"jones": "full", "time_interval": 10}
+TIED = FULL | {"model": "band.skymodel", "freq_interval": 1, "consensus": 3, "admm_tolerance": 0}
+FIELD = {"size": 2048, "cell": "2arcsec", "channels": 4, "weighting": "briggs"}
+SMALL_FIELD = {"size": 128, "channel_range": "0:3", "major_cycles": 3}
+CUBE = {"method": "hypersara", "size": 256, "cell": "0.25arcsec", "channels": 60}
+JOBS = {
+    "calibration": Job(
+        "di", daskcal.calibrate, FULL | {"freq_interval": 16, "residual": "OUT"}, {"channel_range": "0:3"}
+    ),
+    "consensus": Job("band", daskcal.calibrate, TIED | {"admm_iterations": 300}, {"admm_iterations": 3}),
+    "clean": Job("field", daskcal.image, FIELD, SMALL_FIELD),
+    "hypersara-60": Job("img", daskcal.image, CUBE | {"iterations": 75}, {"channels": 2, "channel_range": "0:1"}),
+    "hypersara-field": Job("field", daskcal.image, FIELD | {"method": "hypersara", "major_cycles": 4}, SMALL_FIELD),
+    "active-set": Job("station", daskcal.image, {"method": "active-set", "all_sky": True}, {"iterations": 1}),
+}
+MAKERS = {
+    "di": ["make_ms.py", "di", "di.ms", "--size", 4],
+    "band": ["make_ms.py", "band", "band.ms", "--size", 8],
+    "img": ["make_ms.py", "img", "img.ms", "--channels", 60],
+    "field": ["make_field.py", "field.ms"],
+}
+
+
+def store_of(name: str) -> Path:
+    store = Path(f"{name}.zarr").resolve()
+    if store.exists():
+        return store
+    if name == "station":
+        rng = np.random.default_rng(0)
+        points = np.c_[rng.uniform(-0.65, 0.65, (20, 2)), np.geomspace(300, 2, 20)]
+        daskcal.convert(station(points, antennas=96, times=48)[0], store)
+    else:
+        yardstick(*MAKERS[name])
+        daskcal.convert(f"{name}.ms", store)
+    return store
+
+
+def timed_on(client: Client, name: str) -> tuple[float, float]:
     """Wall seconds, and the scheduler's CPU seconds."""
-    found = {}
-    with cluster(folder, workers, "4GB") as address, Client(address) as client:
-        for name, (job, short, long) in jobs.items():
-            job(short).compute()
-            started = time.perf_counter(), client.run_on_scheduler(time.process_time)
-            job(long).compute()
-            found[name] = time.perf_counter() - started[0], client.run_on_scheduler(time.process_time) - started[1]
-    return found
-
-
-def bytes_moved(folder: Path, jobs: Jobs) -> dict[str, Any]:
-    """Between the workers, and between them and the scheduler: in the short run, and per iteration."""
-    found = {}
-    with separated_cluster(folder) as (address, traffic), Client(address):
-        for name, (job, short, long) in jobs.items():
-            counts = [traffic.copy()]
-            for iterations in (short, long):
-                job(iterations).compute()
-                counts.append(traffic.copy())
-            first, second = (
-                np.array([run[1:, 1:].sum(), run[0].sum() + run[:, 0].sum()]) for run in np.diff(counts, axis=0)
-            )
-            found[name] = second.sum() / 1e6, *((second - first) / (long - short) / 1e6)
-    return found
+    job = JOBS[name]
+    store = store_of(job.data)
+    job.plan(store, **job.options | job.brief | ({"residual": None} if "residual" in job.options else {})).compute()
+    scheduler = client.run_on_scheduler(time.process_time)
+    started = time.perf_counter()
+    job.plan(store, **job.options).write(Path(name).resolve(), overwrite=True)
+    return time.perf_counter() - started, client.run_on_scheduler(time.process_time) - scheduler
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as name:
-        jobs = jobs_in(folder := Path(name))
-        one, two, moved = times_on(folder, jobs, 1), times_on(folder, jobs, 2), bytes_moved(folder, jobs)
-    timing = "One worker s", "Two s", "Speed-up", "Scheduler CPU over wall time"
-    print_header("Algorithm", "Iterations", *timing, "MB in all", "MB per iteration: workers", "scheduler")
-    for name, (_, _, long) in jobs.items():
-        seconds, scheduler = two[name]
-        print_row(name, long, one[name][0], seconds, one[name][0] / seconds, scheduler / seconds, *moved[name])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), help=f"default: all of {', '.join(JOBS)}")
+    parser.add_argument("--keep", type=Path, help="a folder in which the data stay for the next run")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", daskcal.DaskcalWarning)  # some jobs are cut short
+    with tempfile.TemporaryDirectory() as scratch, chdir(arguments.keep or scratch):
+        for name in arguments.jobs:
+            store_of(JOBS[name].data)
+        times = {}
+        for workers in (1, 2):
+            with cluster(Path.cwd(), workers, "8GB") as address, Client(address) as client:
+                times[workers] = {name: timed_on(client, name) for name in arguments.jobs}
+    print_header("Job", "One worker, s", "Two, s", "Speed-up", "Scheduler's CPU over wall time")
+    for name, (seconds, scheduler) in times[2].items():
+        alone, _ = times[1][name]
+        print_row(name, alone, seconds, alone / seconds, f"{scheduler / seconds:.1%}")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from daskcal.imaging.products.restoring_beam import fit_beams
 from daskcal.imaging.samples.visibilities import Coverage, StokesBlock
 from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import task, tree_reduce
+from daskcal.runtime.places import Places
 from daskcal.runtime.types import Array
 
 
@@ -56,7 +57,12 @@ def _gridded(
 ) -> Delayed:
     planes = (length(group.channels), len(problem.stokes))
     function = problem.budget.limited(function, problem.task_bytes)
-    return tree_reduce([task(function, block, model, planes=planes, **constants) for block in blocks])
+    places = Places(group.all_blocks)
+    parts = []
+    for number, block in enumerate(blocks, group.first_block):
+        with places.at(number):
+            parts.append(task(function, block, model, planes=planes, **constants))
+    return places.total(parts, group.first_block)
 
 
 def residual_of(
@@ -65,7 +71,8 @@ def residual_of(
     """The `Gridded` data of a group, less `model`, which gives a `PixelList` or a `SpectralModel`."""
     view = problem.view
     if view is None:
-        return _gridded(grid_block, problem, group, blocks, model, gridder=problem.gridder, psf=False, **how)
+        gridder = problem.gridder_for(group.all_blocks * (2 if model is None else 1))  # dirty images run beside PSFs
+        return _gridded(grid_block, problem, group, blocks, model, gridder=gridder, psf=False, **how)
     facets = {"pixel_map": view.pixel_map, "count": len(view.facets), "peak": how.get("peak", 0.0)}
     total = _gridded(grid_facets, problem, group, blocks, model, gridder=problem.gridder, **facets)
     return task(in_jansky, total, pixel_map=view.pixel_map)
@@ -74,7 +81,7 @@ def residual_of(
 def psf_of(problem: ImagingProblem, group: Group, blocks: Sequence[Delayed], shape: tuple[int, int]) -> Delayed:
     """The PSFs of a group, on this many pixels."""
     grid = replace(problem.grid, height=shape[0], width=shape[1])
-    gridder = replace(problem.gridder, grid=grid)
+    gridder = replace(problem.gridder_for(2 * group.all_blocks), grid=grid)
     return task(images_in, _gridded(grid_block, problem, group, blocks, None, gridder=gridder, psf=True))
 
 

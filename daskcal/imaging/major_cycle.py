@@ -27,7 +27,7 @@ from daskcal.imaging.start_model import start_models
 from daskcal.options import facets as by_facet
 from daskcal.options.imaging import ImageOptions
 from daskcal.runtime.chunks import length
-from daskcal.runtime.graphs import compute, gathered, persist, task, tree_reduce
+from daskcal.runtime.graphs import compute, gathered, persist, regrouped, task, tree_reduce
 from daskcal.runtime.progress import progress
 from daskcal.runtime.resuming.checkpoints import Checkpoints
 from daskcal.runtime.resuming.journal import Journal
@@ -39,9 +39,6 @@ log = logging.getLogger("daskcal")
 _MODEL_SHARE = 0.3
 # A model fits worse than the one before if its chi-squared is higher by more than rounding explains.
 _WORSE = 1 + 1e-5
-# Through facets the cycles lead to an empty residual image, which is not quite where chi-squared is least. So once the
-# deconvolver keeps within them, only a clear rise counts.
-_WORSE_IN_FACETS = 1.1
 # A prior gives back the noise that was fitted, which is never as much as was left.
 _DIVERGING = 2.0
 
@@ -131,10 +128,10 @@ class MajorCycle(Method):
         self._kept = []
         self._divisors = weight_divisors(problem, keep)
         if self._keeps_samples:
-            self._kept = _regrouped(keep, self._blocks())
+            self._kept = regrouped(keep, self._blocks())
         pairs = zip(problem.groups, self._blocks(), strict=True)
         made = [graph.dirty_tasks(problem, group, blocks, self._deconvolver.psf_shape) for group, blocks in pairs]
-        kept = _regrouped(keep, [list(vars(tasks).values()) for tasks in made])
+        kept = regrouped(keep, [list(vars(tasks).values()) for tasks in made])
         return [DirtyTasks(*parts) for parts in kept]
 
     def graph(self) -> Delayed:
@@ -212,8 +209,7 @@ class MajorCycle(Method):
                 trial = self._measured(trial, before, changed)
                 del before
                 least = min(least, estimate.misfit)
-                is_lenient = estimate.memory.scalars.get("within_facets")
-                allowed = _WORSE_IN_FACETS * least if is_lenient else _WORSE * estimate.misfit
+                allowed = assessment.allowed_rise * least if assessment.allowed_rise else _WORSE * estimate.misfit
                 if trial.misfit <= (_DIVERGING * estimate.misfit if assessment.replaces else allowed):
                     estimate = trial
                     del trial
@@ -281,9 +277,3 @@ class MajorCycle(Method):
 
 
 _PER_PLANE = ("sums", "beams", "frequencies", "variances")
-
-
-def _regrouped(keep: Callable[..., list[Delayed]], lists: Sequence[Sequence[Delayed]]) -> list[list[Delayed]]:
-    """`keep` of all the tasks in one graph."""
-    kept = iter(keep(*(part for parts in lists for part in parts)))
-    return [[next(kept) for _ in parts] for parts in lists]

@@ -24,6 +24,7 @@ from daskcal.options.imaging import ImageOptions
 from daskcal.options.units import format_angle, in_range
 from daskcal.rime.gridding import Gridder
 from daskcal.runtime.chunks import length, pack, split, split_plane
+from daskcal.runtime.memory.budget import grown
 from daskcal.runtime.notices import warn
 from daskcal.runtime.resources import Budget, current_budget
 from daskcal.runtime.types import Array
@@ -46,6 +47,8 @@ _LEAST_FACET_SIDE = 1024
 _GROUP_BYTES = 20e6
 _LARGEST_BLOCK = 500e6
 _READ_TARGET = 32e6
+# The gridder gains from threads only on images with this many pixels.
+_THREADED_PIXELS = 512**2
 _LEAST_RADIUS = 6e6  # m; a position nearer to the origin is not geocentric
 # Phase centres are the same within this many radians, and this share of the finest fringe.
 _SAME_CENTRE = 1e-11
@@ -83,6 +86,8 @@ class Group:
 
     channels: slice
     blocks: list[list[Piece]]
+    first_block: int  # its place among those of all groups
+    all_blocks: int
 
 
 @dataclass(frozen=True)
@@ -162,7 +167,7 @@ class ImagingProblem:
     def _kept_bytes(self, piece: Piece) -> float:
         """Of a piece's Stokes visibilities, with the UVW and time of their rows."""
         rows = length(piece.times) * piece.part.shape[1]
-        planes = len(np.unique(self.channels.index[piece.part][piece.channels]))
+        planes = np.count_nonzero(np.bincount(self.channels.index[piece.part][piece.channels]))
         size = rows * (length(piece.channels) * _STOKES_BYTES + planes * _ROW_BYTES) * len(self.stokes)
         if self.view is None:
             return size
@@ -198,17 +203,38 @@ class ImagingProblem:
         working = max(self.gridder.working_bytes, self.view.working_bytes if self.view else 0)
         return working + _IMAGE_COPIES * self.channel_bytes * length(channels)
 
+    @property
+    def _gains_from_threads(self) -> bool:
+        return self.view is None and math.prod(self.grid.shape) >= _THREADED_PIXELS
+
+    def _busy_share(self, channels: slice) -> float:
+        """The bytes of a block that leave every thread one.
+
+        A block with fewer samples than half its pixels is mostly FFTs, which a worker's threads had better share.
+        """
+        whole = 1.05 * self.stokes_bytes
+        mostly_ffts = _STOKES_BYTES * self.channel_bytes / 8 * length(channels) * self._gains_from_threads
+        return max(whole / self.budget.threads, min(whole / self.budget.workers, mostly_ffts), 4e6)
+
     def grouped(self, ranges: Sequence[slice]) -> list[Group]:
         """Each block pays for its own FFTs, so blocks are as large as memory and the number of threads allow."""
         limit = self.budget.task_limit
-        groups = []
+        read_bytes = grown(_READ_TARGET, _READ_BYTES * sum(math.prod(part.shape) for part in self.parts))
+        by_group = []
         for channels in ranges:
             room = max(limit - self._image_bytes(channels), limit / 4) / _SAMPLE_COPIES
-            target = min(room, max(1.05 * self.stokes_bytes / self.budget.threads, 4e6), _LARGEST_BLOCK)
-            pieces = [piece for part in self.parts for piece in self._pieces(part, channels, min(target, _READ_TARGET))]
-            blocks = [pieces[block] for block in pack(map(self._kept_bytes, pieces), target)]
-            groups.append(Group(channels, blocks))
-        return groups
+            target = min(room, self._busy_share(channels), grown(_LARGEST_BLOCK, self.stokes_bytes))
+            read_target = min(target, max(_READ_TARGET, min(read_bytes, target / 2)))
+            pieces = [piece for part in self.parts for piece in self._pieces(part, channels, read_target)]
+            by_group.append([pieces[block] for block in pack(map(self._kept_bytes, pieces), target)])
+        *firsts, count = itertools.accumulate(map(len, by_group), initial=0)
+        return [Group(*own, count) for own in zip(ranges, by_group, firsts, strict=True)]
+
+    def gridder_for(self, tasks: int) -> Gridder:
+        """For a pass of so many tasks: with the threads that they leave idle on a worker."""
+        budget = self.budget
+        running = min(budget.at_once(self.task_bytes), math.ceil(tasks / budget.workers))
+        return replace(self.gridder, threads=budget.worker_threads // running if self._gains_from_threads else 1)
 
     @cached_property
     def task_bytes(self) -> float:

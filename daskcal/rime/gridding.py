@@ -5,12 +5,13 @@
 Images are indexed [m, l] in Jy per pixel, with m growing and l falling along the axes, as FITS shows the sky.
 """
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ducc0 import wgridder
+from ducc0 import misc, wgridder
 
 from daskcal.options.imaging import ImageOptions
 from daskcal.options.units import SPEED_OF_LIGHT
@@ -28,6 +29,7 @@ _MAGNIFIED_FIELD = 1e-4
 # ducc0 pads a large facet by at most this factor, which bounds its memory.
 _MOST_PADDING = 1.6
 _LARGE_FACET = 1024
+_pool_lock = threading.Lock()
 
 
 def _precision(accuracy: float) -> tuple[type, type]:
@@ -40,7 +42,15 @@ def _padding(grid: PixelGrid, accuracy: float) -> dict[str, float]:
     return {"sigma_max": _MOST_PADDING} if bounded else {}
 
 
-def _arguments(uvw: Array, frequencies: Array, grid: PixelGrid, accuracy: float) -> dict[str, Any]:
+def _with_pool(threads: int) -> int:
+    """ducc0's pool starts with OMP_NUM_THREADS, which is 1 where Dask's threads are the parallelism."""
+    with _pool_lock:
+        if threads > misc.thread_pool_size():
+            misc.resize_thread_pool(threads)
+    return threads
+
+
+def _arguments(uvw: Array, frequencies: Array, grid: PixelGrid, accuracy: float, threads: int) -> dict[str, Any]:
     # ducc0 has exp(-2 pi i (u x + v y - w (n - 1))) for image[x, y]; here x is m and y is -l.
     turned = np.nan_to_num(uvw[:, [1, 0, 2]] * [-1.0, 1.0, 1.0], posinf=0, neginf=0)
     return {
@@ -53,7 +63,7 @@ def _arguments(uvw: Array, frequencies: Array, grid: PixelGrid, accuracy: float)
         "epsilon": accuracy,
         "do_wgridding": True,
         "divide_by_n": False,
-        "nthreads": 1,
+        "nthreads": _with_pool(threads),
     } | _padding(grid, accuracy)
 
 
@@ -80,23 +90,24 @@ def degrid(
     grid: PixelGrid,
     accuracy: float = DEFAULT_ACCURACY,
     wanted: Array | None = None,
+    threads: int = 1,
 ) -> Array:
     """The visibilities [row, channel] of a real image, for `uvw[row, 3]` in metres. Those not `wanted` are zero."""
     real, complex_ = _precision(accuracy)
     if _is_tiny(grid):
         uvw, grid, phasors = _magnified(uvw, frequencies, grid)
-        return np.asarray(degrid(image, uvw, frequencies, grid, accuracy, wanted) * phasors, complex_)
+        return np.asarray(degrid(image, uvw, frequencies, grid, accuracy, wanted, threads) * phasors, complex_)
     order = np.argsort(frequencies)  # ducc0 needs them to ascend
     values = wgridder.dirty2vis(
         dirty=np.ascontiguousarray(image, real),
         mask=None if wanted is None else np.ascontiguousarray(wanted[:, order], np.uint8),
-        **_arguments(uvw, frequencies[order], grid, accuracy),
+        **_arguments(uvw, frequencies[order], grid, accuracy, threads),
     )
     return np.asarray(values if np.all(np.diff(order) == 1) else values[:, np.argsort(order)])
 
 
 def _weighted_mean(
-    values: Array, weights: Array, uvw: Array, frequencies: Array, grid: PixelGrid, accuracy: float
+    values: Array, weights: Array, uvw: Array, frequencies: Array, grid: PixelGrid, accuracy: float, threads: int = 1
 ) -> Array:
     """The adjoint of `degrid`, applied to weights times values, over the sum of the weights."""
     real, complex_ = _precision(accuracy)
@@ -117,7 +128,7 @@ def _weighted_mean(
         npix_x=grid.height,
         npix_y=grid.width,
         double_precision_accumulation=True,
-        **_arguments(uvw, frequencies, grid, accuracy),
+        **_arguments(uvw, frequencies, grid, accuracy, threads),
     )
     image *= largest / weights.sum(dtype=float)
     return np.asarray(image)
@@ -148,11 +159,14 @@ class Gridder:
         Relative, in the root mean square.
     facet_side : int
         The most pixels along the side of a facet. An image that is no larger is one facet.
+    threads : int
+        For each transform.
     """
 
     grid: PixelGrid
     accuracy: float
     facet_side: int
+    threads: int = 1
 
     def _facets(self) -> Iterator[tuple[tuple[slice, slice], PixelGrid]]:
         for rows in _even_parts(self.grid.height, self.facet_side):
@@ -172,12 +186,12 @@ class Gridder:
         total: Array = np.zeros((len(uvw), len(frequencies)), _precision(self.accuracy)[1])
         for window, facet in self._facets():
             if image[window].any():
-                total += degrid(image[window], uvw, frequencies, facet, self.accuracy, wanted)
+                total += degrid(image[window], uvw, frequencies, facet, self.accuracy, wanted, self.threads)
         return total
 
     def add_image(self, out: Array, share: float, values: Array, weights: Array, uvw: Array, hertz: Array) -> None:
         """Add `share` of the image of `values` in Jy/beam to `out`."""
         for window, facet in self._facets():
-            image = _weighted_mean(values, weights, uvw, hertz, facet, self.accuracy)
+            image = _weighted_mean(values, weights, uvw, hertz, facet, self.accuracy, self.threads)
             image *= share
             out[window] += image

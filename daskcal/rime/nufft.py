@@ -5,6 +5,7 @@ w term is a short series, exp(i z x) = sum_k c_k i^k J_k(z) T_k(x), with x the p
 transform per term. A large w term goes to ducc0's wgridder.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from functools import cache
@@ -109,6 +110,10 @@ class Operator(Sized, ABC):
     def adjoint(self, values: Array, out: Array, work: Any) -> None:
         """Adds to `out`."""
 
+    @abstractmethod
+    def for_samples(self, samples: slice) -> "Operator":
+        """The same operator, for some of its samples."""
+
 
 class WideFieldOperator(Operator):
     """By ducc0's wgridder, which plans anew at every call."""
@@ -126,6 +131,9 @@ class WideFieldOperator(Operator):
     def adjoint(self, values: Array, out: Array, work: Any) -> None:
         frequencies = np.array([SPEED_OF_LIGHT])  # uvw is in wavelengths already
         out += grid_visibilities(values[:, None], self._factors, self._uvw, frequencies, self._grid, self._accuracy)
+
+    def for_samples(self, samples: slice) -> Operator:
+        return WideFieldOperator(self._uvw[samples], self._factors[samples, 0], self._grid, self._accuracy)
 
 
 def _depth(grid: PixelGrid) -> float:
@@ -201,6 +209,13 @@ class PlannedOperator(Operator):
             _fold(whole, half)
             fft.c2r(half, axes=(1,), lastsize=returned.shape[1], forward=False, out=returned)
             _crop(returned, taper, out)
+
+    def for_samples(self, samples: slice) -> Operator:
+        part = copy.copy(self)
+        polynomials, width, corners, offsets, signs = self._plan
+        part._plan = polynomials, width, corners[samples].copy(), offsets[samples].copy(), signs[samples].copy()
+        part._series = self._series[samples].copy()
+        return part
 
 
 @kernel

@@ -17,7 +17,7 @@ from daskcal.io.outputs.saving import check_variable_names, with_variables
 from daskcal.options.signatures import takes
 from daskcal.options.visibilities import PredictOptions
 from daskcal.rime.directions import Sampling
-from daskcal.rime.facets.chains import KnownGains, without_flagged
+from daskcal.rime.facets.chains import WORKING_MATRIX_BYTES, KnownGains, without_flagged
 from daskcal.rime.facets.models import by_facet
 from daskcal.rime.jones.matching import Towards
 from daskcal.rime.models import apparent_directions
@@ -26,9 +26,8 @@ from daskcal.runtime.graphs import task
 from daskcal.runtime.types import Array
 
 _SAMPLE_BYTES = 32
-# With gains: the sum, the next sum, unused weights, and one facet's model. Then for a matrix of the gains.
+# With gains: the sum, the next sum, unused weights, and one facet's model.
 _THROUGH_GAINS_BYTES = 128
-_MATRIX_BYTES = 400
 
 
 def _predict(uvw: Any, reads: dict[str, Any], *, operator: MeasurementOperator, sampling: Sampling) -> Array:
@@ -47,7 +46,7 @@ def _through_gains(options: PredictOptions, parts: Sequence[Partition]) -> tuple
     antennas = antennas_present(parts)
     operator = MeasurementOperator(directions, gains.terms, antennas, Towards.of(directions, numbers))
     matrices = len(gains.directions) * len(antennas) / min(part.shape[1] for part in parts)
-    return operator, _THROUGH_GAINS_BYTES + _MATRIX_BYTES * matrices
+    return operator, _THROUGH_GAINS_BYTES + WORKING_MATRIX_BYTES * matrices
 
 
 def with_prediction(visibilities: opening.Visibilities, options: PredictOptions) -> xr.DataTree:

@@ -54,6 +54,7 @@ class Assessment:
     warnings: Sequence[DaskcalWarning] = ()  # to give if the run ends here
     findings: Any = None  # whatever `improve` should know
     replaces: bool = False  # `improve` will give the whole model, under a prior that may fit the data a little worse
+    allowed_rise: float | None = None  # of the next model's chi-squared over the least so far, if it need not fall
 
 
 class Deconvolver(ABC):

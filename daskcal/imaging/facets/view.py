@@ -16,7 +16,7 @@ from daskcal.errors import OptionError
 from daskcal.options.imaging import ImageOptions
 from daskcal.rime.beams.stations.choice import station_beam
 from daskcal.rime.beams.stations.power import StationPower
-from daskcal.rime.facets.chains import KnownGains, RelativeBeam
+from daskcal.rime.facets.chains import WORKING_MATRIX_BYTES, KnownGains, RelativeBeam
 from daskcal.rime.facets.gridding import NARROW_PIXEL_BYTES, NARROW_SIDE
 from daskcal.rime.facets.matching import directions_for, facet_count, facets_for
 from daskcal.rime.jones.matching import Towards, separation
@@ -29,9 +29,6 @@ from daskcal.sky.frames import J2000, is_celestial, seen_in
 from daskcal.sky.pixels import PixelGrid
 
 log = logging.getLogger("daskcal")
-
-# Of one matrix while a chain is multiplied out, screened and cut into channels.
-_WORKING_MATRIX_BYTES = 400
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ class FacetView:
 
     def loading_bytes(self, antennas: int) -> float:
         """Of the same, while they are worked out."""
-        return antennas * len(self.facets) * _WORKING_MATRIX_BYTES
+        return antennas * len(self.facets) * WORKING_MATRIX_BYTES
 
 
 def _facets(option: Any, gains: KnownGains, grid: PixelGrid, field: Field) -> Facets:

@@ -1,6 +1,7 @@
 """The tasks that read blocks of visibilities and give them their imaging weights."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from daskcal.imaging.samples.visibilities import Layout, StokesBlock, load_stoke
 from daskcal.rime.directions import Sampling
 from daskcal.runtime.chunks import length
 from daskcal.runtime.graphs import task, tree_reduce
+from daskcal.runtime.places import Places
 from daskcal.sky.pixels import PixelGrid
 
 
@@ -65,17 +67,23 @@ def stokes_blocks(problem: ImagingProblem, group: Group, divisor: Delayed | None
     Each call makes new reads, which wait for `divisor`, so that no block is held from one pass to the next.
     """
     load = _loader(problem)
-    return [
-        task(
-            _load_block,
-            [_reads(problem, piece) for piece in pieces],
-            divisor,
-            layouts=[_layout(problem, piece, group.channels) for piece in pieces],
-            load=load,
-            grid=problem.grid,
-        )
-        for pieces in group.blocks
-    ]
+    places = Places(group.all_blocks)
+    by_band: dict[Any, Layout] = {}
+
+    def layout_of(piece: Piece) -> Layout:
+        """Pieces with the same channels share all but their times, which keeps a long job's graph small."""
+        band = piece.part, piece.channels.start, piece.channels.stop
+        if band not in by_band:
+            by_band[band] = _layout(problem, piece, group.channels)
+        return replace(by_band[band], sampling=replace(by_band[band].sampling, times=piece.part.times[piece.times]))
+
+    blocks = []
+    for number, pieces in enumerate(group.blocks, group.first_block):
+        reads = [_reads(problem, piece) for piece in pieces]
+        layouts = list(map(layout_of, pieces))
+        with places.at(number):
+            blocks.append(task(_load_block, reads, divisor, layouts=layouts, load=load, grid=problem.grid))
+    return blocks
 
 
 def _divisor(problem: ImagingProblem, groups: Sequence[Group]) -> Delayed:

@@ -17,6 +17,9 @@ from daskcal.rime.jones.transfer import open_chains
 from daskcal.runtime.notices import announce
 from daskcal.runtime.types import Array
 
+# Of one matrix while a chain is multiplied out, screened and cut into channels.
+WORKING_MATRIX_BYTES = 400
+
 
 @dataclass(frozen=True)
 class KnownGains:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import xarray as xr
@@ -27,7 +28,7 @@ class Round:
     directions: Directions | None = None
     fell_back: Sequence[str] = ()  # the directions that kept the gains of the round before
 
-    @property
+    @cached_property
     def rms(self) -> float:
         return robust_rms(mean_plane(self.images, "RESIDUAL"))
 

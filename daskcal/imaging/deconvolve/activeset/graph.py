@@ -1,9 +1,10 @@
 """The operator's products as Dask graphs over stacks of snapshots and blocks of pixels."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from daskcal.options.imaging import ImageOptions
 from daskcal.preprocess.covariance import parallel_hands
 from daskcal.runtime.chunks import split
 from daskcal.runtime.graphs import compute, persist, task, tree_reduce
+from daskcal.runtime.places import Places
 from daskcal.runtime.types import Array
 
 # Per correlation that is read: the matrices, their inverses, and temporaries.
@@ -53,8 +55,31 @@ def _over_blocks(
     return _joined([product(snapshots, directions=block, **constants) for block in blocks])
 
 
+@dataclass(frozen=True)
+class _Both:
+    """Two products of one pass."""
+
+    equations: Equations
+    beams: Any
+
+    def __add__(self, other: "_Both") -> "_Both":
+        return _Both(self.equations + other.equations, self.beams + other.beams)
+
+
+def _equations_and_beams(snapshots: Snapshots, *, sources: Sources, **options: Any) -> _Both:
+    equations = products.equations(snapshots, sources=sources, **options)
+    return _Both(equations, products.source_beams(snapshots, sources=sources))
+
+
+def _load_stack(reads: Sequence[Any], *given: Any, load: Any, layouts: Sequence[loading.Layout]) -> dict[str, Any]:
+    """The "snapshots" of each of some pieces, and their "survey"."""
+    loaded = [load(inputs, *given, layout=layout) for inputs, layout in zip(reads, layouts, strict=True)]
+    survey = reduce(operator.add, (part["survey"] for part in loaded))
+    return {"snapshots": [part["snapshots"] for part in loaded], "survey": survey}
+
+
 def _on_stack(loaded: dict[str, Any], *, product: Callable[..., Any], **constants: Any) -> Any:
-    return product(loaded["snapshots"], **constants)
+    return reduce(operator.add, (product(snapshots, **constants) for snapshots in loaded["snapshots"]))
 
 
 def _krylov(sums: Callable[..., Equations], sources: Sources, curvature: Array) -> bounded.Krylov:
@@ -68,7 +93,7 @@ def _krylov(sums: Callable[..., Equations], sources: Sources, curvature: Array) 
 def _lsqr_in_task(
     loaded: Sequence[dict[str, Any]], *, sources: Sources, upper: Array, curvature: Array, whitened: bool
 ) -> Array:
-    stacks: list[Snapshots] = [part["snapshots"] for part in loaded]
+    stacks: list[Snapshots] = [snapshots for part in loaded for snapshots in part["snapshots"]]
 
     def sums(**options: Any) -> Equations:
         return sum((products.equations(stack, whitened=whitened, **options) for stack in stacks), Equations())
@@ -114,6 +139,10 @@ class Operator:
             self.held_bytes += self._snapshot_bytes
         self._budget = problem.budget.holding(self.held_bytes)
         self._pieces = pieces_of(problem.parts, _WORKING_BYTES, self._budget)
+        # Those that are kept make one stack for each thread, so that a step of the fit has few tasks.
+        count = min(len(self._pieces), self._budget.threads) if self._keeps else len(self._pieces)
+        self._stacks = [self._pieces[number::count] for number in range(count)]
+        self._places = Places(count)
         correlations = max(piece.samples for piece in self._pieces)
         self.task_bytes = max(correlations * _WORKING_BYTES, image_bytes)
         what = f"beamforming on {problem.grid.width} x {problem.grid.height} pixels"
@@ -122,19 +151,19 @@ class Operator:
     def hessian_fits(self, unknowns: int) -> bool:
         return self._budget.fits(unknowns**2 * _HESSIAN_BYTES)
 
-    def _equations(self, stacks: Sequence[Any], **options: Any) -> Delayed:
+    def _fitting_sums(self, product: Callable[..., Any], **options: Any) -> Any:
         """How many sources there will be is not known beforehand, so their Hessian is declared here."""
         count = len(options["sources"])
         unknowns = count * len(options.get("unknowns", products.FLUXES))
         needed = unknowns**2 * _HESSIAN_BYTES if options.get("hessian", True) else 0
         self._budget.require(needed, f"fitting {count} components", "fewer --iterations")
-        return self._sum(stacks, products.equations, needed, **options)
+        return compute(self._sum(self.stacks(), product, needed, **options))[0]
 
-    def _load(self, piece: Piece) -> Any:
+    def _layout(self, piece: Piece) -> loading.Layout:
         part = piece.part
         problem = self.problem
         samples = np.abs(part.window.widths[piece.channels]) * part.integration
-        layout = loading.Layout(
+        return loading.Layout(
             *part.baselines(problem.antennas),
             len(problem.antennas),
             parallel_hands(part),
@@ -143,14 +172,21 @@ class Operator:
             problem.uv_range,
             problem.shift,
         )
-        reads = part.read_samples(problem.options.data, piece.times, piece.channels)
-        if self.covariances:
-            return task(loading.load_covariances, reads, layout=layout, noise=self._noise)
-        return task(loading.load_visibilities, reads, self._variance, layout=layout)
+
+    def _load(self, number: int, pieces: Sequence[Piece]) -> Any:
+        data = self.problem.options.data
+        reads = [piece.part.read_samples(data, piece.times, piece.channels) for piece in pieces]
+        layouts = list(map(self._layout, pieces))
+        with self._places.at(number):
+            if self.covariances:
+                return task(
+                    _load_stack, reads, load=partial(loading.load_covariances, noise=self._noise), layouts=layouts
+                )
+            return task(_load_stack, reads, self._variance, load=loading.load_visibilities, layouts=layouts)
 
     def stacks(self) -> list[Any]:
-        """A task for each piece of the data, with its snapshots and their survey."""
-        return self._kept or [self._load(piece) for piece in self._pieces]
+        """A task for each stack of pieces, with their snapshots and their survey."""
+        return self._kept or [self._load(*stack) for stack in enumerate(self._stacks)]
 
     def prepare(self) -> loading.Survey:
         """Read the data once, and tell what they hold."""
@@ -166,7 +202,7 @@ class Operator:
         self, stacks: Sequence[Any], product: Callable[..., Any], needed: float = 0, /, **constants: Any
     ) -> Delayed:
         on_stack = self._budget.limited(_on_stack, max(needed, self.task_bytes))
-        return tree_reduce([task(on_stack, stack, product=product, **constants) for stack in stacks], fan_in=4)
+        return self._places.total([task(on_stack, stack, product=product, **constants) for stack in stacks], fan_in=4)
 
     def directions(self, allowed: Array) -> list[Directions]:
         """The whole grid for the NUFFT, or blocks of the allowed pixels for the direct sum."""
@@ -184,16 +220,12 @@ class Operator:
         return self._sum(self.stacks(), partial(_over_blocks, product, blocks), **constants)  # reads the data once
 
     def equations(self, **options: Any) -> Equations:
-        total: Equations = compute(self._equations(self.stacks(), **options))[0]
+        total: Equations = self._fitting_sums(products.equations, **options)
         return total
 
     def equations_and_beams(self, sources: Sources, **options: Any) -> tuple[Equations, Beams | float]:
-        stacks = self.stacks()
-        equations, beams = compute(
-            self._equations(stacks, sources=sources, **options),
-            self._sum(stacks, products.source_beams, sources=sources),
-        )
-        return equations, beams
+        both: _Both = self._fitting_sums(_equations_and_beams, sources=sources, **options)
+        return both.equations, both.beams
 
     def lsqr(self, sources: Sources, upper: Array, curvature: Array, whitened: bool) -> Array:
         """One task if that can hold the snapshots, and else a round for each Krylov step."""

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from daskcal.imaging.deconvolve.clean import layout, tasks
 from daskcal.imaging.deconvolve.clean.depth import first_depth, has_settled, next_depth, retreated, shared_out
 from daskcal.imaging.deconvolve.clean.facets import CoupledFacets
-from daskcal.imaging.deconvolve.clean.minor_cycle import Settings
+from daskcal.imaging.deconvolve.clean.minor_cycle import WORTHWHILE_SCORE, Settings
 from daskcal.imaging.deconvolve.clean.responses import Responses, response_bytes, responses_of, sidelobe_beyond
 from daskcal.imaging.deconvolve.clean.settings import CleanSettings, noise_by_scale
 from daskcal.imaging.deconvolve.clean.status import Finding, about_residual, progress_of, residual_figures
@@ -39,10 +39,13 @@ _START_SIGMAS = 0.25
 # An error below this share of the level at which peaks join the mask adds none to it, so a cycle may go all the way.
 _HARMLESS_ERROR = 0.75
 # A minor cycle takes up only peaks that are a little above its level.
-_WITHIN_REACH = 1.05
+_WITHIN_REACH = WORTHWHILE_SCORE + 0.01
 # An image of facets has steps, which no sum of PSFs makes: CLEAN would pile up opposite components along an edge.
 # This much more in the PSF's central pixel bounds them. It is added once a cycle has made the fit worse.
 _RIDGE = 0.2
+# Through facets the cycles lead to an empty residual image, which is not quite where chi-squared is least. So once
+# the components keep within them, only a clear rise counts.
+_RISE_IN_FACETS = 1.1
 
 
 def _responses(parts: Sequence[Array], *, ridge: float, **constants: Any) -> Responses:
@@ -190,7 +193,8 @@ class Clean(Deconvolver):
         obstacle = ""
         if not converged and components >= self._settings.iterations:
             obstacle = f"CLEAN stopped above its threshold, after {components} components"
-        return Assessment(converged, progress, status, summary, obstacle, warnings, findings)
+        rise = _RISE_IN_FACETS if memory.scalars.get("within_facets") else None
+        return Assessment(converged, progress, status, summary, obstacle, warnings, findings, allowed_rise=rise)
 
     def _level(self, number: int, finding: Finding, memory: Memory) -> float:
         """The score down to which a band is cleaned in this cycle."""

@@ -23,7 +23,7 @@ _PASS_DEPTHS = (0.1, 0.5)
 _LEAST_INSIDE = 0.95
 # A pass is worth its convolution if a peak has used up this share of its slack, and stands this far above the level.
 _WORTHWHILE_URGENCY = 0.4
-_WORTHWHILE_SCORE = 1.04
+WORTHWHILE_SCORE = 1.04
 # The highest score rises this far above its lowest only if the PSF, which is cut short, misleads.
 _DIVERGING = 1.5
 
@@ -173,7 +173,7 @@ class TileCleaner:
         chosen = np.flatnonzero((survey.scores > level) | survey.masked)
         if len(chosen) > _MOST_CANDIDATES:
             chosen = np.sort(chosen[np.argpartition(survey.scores[chosen], -_MOST_CANDIDATES)[-_MOST_CANDIDATES:]])
-            lowest = min(float(survey.scores[chosen].min()), float(survey.scores.max()) / _WORTHWHILE_SCORE)
+            lowest = min(float(survey.scores[chosen].min()), float(survey.scores.max()) / WORTHWHILE_SCORE)
             level = max(level, lowest)
         return survey.at(chosen[np.argsort(survey.ys[chosen], kind="stable")]), level
 
@@ -207,7 +207,7 @@ class TileCleaner:
             if count >= most:
                 break
             survey = self.survey()
-            worthwhile = (survey.scores > _WORTHWHILE_SCORE * level) & (survey.urgency > _WORTHWHILE_URGENCY)
+            worthwhile = (survey.scores > WORTHWHILE_SCORE * level) & (survey.urgency > _WORTHWHILE_URGENCY)
             if not (worthwhile & core[survey.ys, survey.xs]).any():
                 break
             highest = float(survey.scores[survey.masked].max(initial=0))

@@ -1,7 +1,8 @@
 """The solver's rounds as Dask graphs.
 
 Each block of channels keeps its data, operators and state on one worker. Between blocks move the squared row norms
-and, in strips of pixels, the one cube that the nuclear norm mixes.
+and the one cube that the nuclear norm mixes. Both are cut into strips, of which each worker sums and projects its own,
+so what a worker receives does not grow with their number.
 """
 
 import math
@@ -13,12 +14,12 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from daskcal.imaging.deconvolve.hypersara import iteration, priors, review, wavelets
+from daskcal.imaging.deconvolve.hypersara import iteration, priors, review, shards, wavelets
 from daskcal.imaging.deconvolve.hypersara.data import ChannelData
 from daskcal.imaging.deconvolve.hypersara.iteration import Channel, Orders, Scheme
 from daskcal.imaging.deconvolve.hypersara.strengths import Strengths
-from daskcal.runtime.chunks import split
-from daskcal.runtime.graphs import share, task
+from daskcal.runtime.graphs import persist, share, task
+from daskcal.runtime.places import Places
 from daskcal.runtime.resources import Budget
 from daskcal.runtime.resuming.checkpoints import Checkpoints
 from daskcal.runtime.types import Array
@@ -36,20 +37,29 @@ class State:
 
     blocks: list[Any]
     best: list[Any]  # each block's part of the best model so far
-    row_weights: Any = None
+    row_weights: Sequence[Any] = ()  # by strip
     nuclear_weights: Any = None
 
+    def persisted(self, *others: Delayed) -> tuple["State", list[Any]]:
+        """With its blocks and weights computed, in one graph with `others`."""
+        nuclear = [] if self.nuclear_weights is None else [self.nuclear_weights]
+        kept = iter(persist(*self.blocks, *self.row_weights, *nuclear, *others))
+        blocks = [next(kept) for _ in self.blocks]
+        rows = [next(kept) for _ in self.row_weights]
+        return State(blocks, self.best, rows, *(next(kept) for _ in nuclear)), list(kept)
 
-def strips_for(channels: int, shape: tuple[int, int], budget: Budget) -> list[slice]:
-    """Ranges of the flattened image, in which a task can hold every channel."""
+
+def strips_for(groups: Sequence[slice], shape: tuple[int, int], budget: Budget) -> int:
+    """Into how many parts to cut what crosses channels, so that a task can hold its part of every block."""
     pixels = math.prod(wavelets.padded_shape(shape))
-    by_size = math.ceil(16 * channels * pixels / min(budget.task_limit, _STRIP_BYTES))
+    channels = groups[-1].stop
+    total = (16 * channels + 4 * wavelets.BASES * len(groups)) * pixels
+    by_size = math.ceil(total / min(budget.task_limit, max(_STRIP_BYTES, total / budget.threads)))
     by_work = math.ceil(channels**2 * pixels / _PARALLEL_PRODUCTS)
-    count = max(by_size, min(budget.threads, 8, by_work))
-    return split(slice(0, pixels), math.ceil(pixels / count))
+    return max(by_size, min(budget.workers, len(groups)), min(budget.threads, 8, by_work))
 
 
-def _start(data: Sequence[ChannelData | None], *, scheme: Scheme, real: Any, strips: Sequence[slice]) -> Any:
+def _start(data: Sequence[ChannelData | None], *, scheme: Scheme, real: Any, strips: int) -> Any:
     return iteration.block_of([Channel.start(own, scheme, real) for own in data], strips)
 
 
@@ -74,7 +84,7 @@ def _channel_groups(value: tuple[Any, Array], *, first: int) -> dict[str, dict[s
     return {f"channel{first + k}": vars(channel) | {"best": best} for k, (channel, best) in enumerate(pairs)}
 
 
-def _restored_block(*groups: dict[str, Array], strips: Sequence[slice]) -> dict[Any, Any]:
+def _restored_block(*groups: dict[str, Array], strips: int) -> dict[Any, Any]:
     best = np.array([group.pop("best") for group in groups])
     channels = []
     for group in groups:
@@ -85,9 +95,14 @@ def _restored_block(*groups: dict[str, Array], strips: Sequence[slice]) -> dict[
     return iteration.block_of(channels, strips) | {"best": best}
 
 
-def _weight_groups(weights: Sequence[Array | None]) -> dict[str, dict[str, Array]]:
-    named = zip(("row", "nuclear"), weights, strict=True)
-    return {"weights": {name: value for name, value in named if value is not None}}
+def _weight_groups(weights: Sequence[Any]) -> dict[str, dict[str, Array]]:
+    rows, nuclear = weights
+    named = {"row": np.concatenate(rows) if rows and rows[0] is not None else None, "nuclear": nuclear}
+    return {"weights": {name: value for name, value in named.items() if value is not None}}
+
+
+def _row_weights(weights: Mapping[str, Array], *, strip: int, strips: int) -> Array | None:
+    return np.array_split(weights["row"], strips)[strip].copy() if "row" in weights else None
 
 
 @dataclass(frozen=True)
@@ -96,10 +111,11 @@ class Solver:
 
     scheme: Scheme
     groups: list[slice]
-    strips: list[slice]
+    strips: int
     data: list[Any]
     allowed: Any  # a padded mask, or None
     iterate: Callable[..., Any] = iteration.iterate  # taking turns, where memory is short
+    shards: Sequence[Sequence[tuple[slice, Delayed]]] = ()  # by channel: blocks in time, and their data
 
     def models(self, blocks: Sequence[Delayed]) -> list[Delayed]:
         return [task(_models, block, shape=self.scheme.shape) for block in blocks]
@@ -108,20 +124,23 @@ class Solver:
         blocks = [task(_start, data, scheme=self.scheme, real=real, strips=self.strips) for data in self.data]
         return State(blocks, self.models(blocks))
 
-    def _grams(self, blocks: Sequence[Delayed]) -> tuple[list[list[Delayed]], list[Delayed]]:
-        """Each strip's parts of the blocks, and its Gram matrix between channels."""
-        parts = [[share(block, ("strip", s)) for block in blocks] for s in range(len(self.strips))]
-        return parts, [task(priors.strip_gram, *part, strip=s) for s, part in enumerate(parts)]
+    def _strip_sums(self, blocks: Sequence[Delayed], places: Places, low_rank: bool = True) -> list[Delayed]:
+        sums = []
+        for strip in range(self.strips):
+            parts = [share(block, ("strip", strip)) for block in blocks]
+            with places.at(strip):
+                sums.append(task(priors.strip_sums, *parts, strip=strip, low_rank=low_rank))
+        return sums
 
-    def _crossing(self, blocks: Sequence[Delayed]) -> tuple[list[Delayed], list[Delayed]]:
-        """The squared row norms of the models, and their Gram matrices."""
+    def _crossing(self, blocks: Sequence[Delayed]) -> list[Delayed]:
+        """Each strip's sums of the models."""
         made = [task(priors.model_crossing, block, scheme=self.scheme, strips=self.strips) for block in blocks]
-        return [share(part, "squares") for part in made], self._grams(made)[1]
+        return self._strip_sums(made, Places(self.strips))
 
     def paper_mu(self, state: State) -> Delayed:
         pairs = zip(self.data, state.blocks, strict=True)
-        squares, grams = self._crossing([task(_dirty, data, block, shape=self.scheme.shape) for data, block in pairs])
-        return task(priors.paper_mu, grams, squares)
+        sums = self._crossing([task(_dirty, data, block, shape=self.scheme.shape) for data, block in pairs])
+        return task(priors.paper_mu, [share(own, "gram") for own in sums], [task(priors.row_norm, own) for own in sums])
 
     def drift(self, before: State, after: State) -> Delayed:
         pairs = zip(before.blocks, after.blocks, strict=True)
@@ -135,44 +154,67 @@ class Solver:
         ]
         return task(review.Review.of, *parts, least_flux=least_flux, channels=np.count_nonzero(rms))
 
-    def iterated(self, state: State, iterations: range, bounds: Array, cold: Strengths) -> State:
-        """The state after these iterations. The last of them also measures the residuals."""
+    def _orders(self, iterations: range, bounds: Array, cold: Strengths) -> list[list[Orders]]:
+        """By iteration and block. The last iteration also measures the residuals."""
+        orders = []
         for number in iterations:
             strengths = cold.at(number)
             limits = strengths.limits(self.scheme, bounds.shape[1])
-            thresholds = strengths.levels.single_thresholds
-            costs = strengths.flux_costs(self.scheme)
-            factors = self._joint_factors(state, strengths)
-            mixed = self._mixed_strips(state, strengths)
+            arrays = bounds, limits, strengths.levels.single_thresholds, strengths.flux_costs(self.scheme)
             measure = number == iterations[-1]
-            blocks = []
-            for data, block, group in zip(self.data, state.blocks, self.groups, strict=True):
-                orders = Orders(
-                    number, group.start, bounds[group], limits[group], thresholds[group], costs[group], measure
-                )
-                own_strips = [share(strip, group.start) for strip in mixed]
-                constants = {"scheme": self.scheme, "orders": orders, "strips": self.strips}
-                blocks.append(task(self.iterate, data, block, factors, own_strips, self.allowed, **constants))
-            state = replace(state, blocks=blocks)
-        return state
+            orders.append([Orders(number, g.start, *(own[g] for own in arrays), measure=measure) for g in self.groups])
+        return orders
 
-    def _joint_factors(self, state: State, strengths: Strengths) -> Delayed | None:
-        """The projection of the l2,1 norm's dual variable, as a factor for each row of coefficients."""
-        if self.scheme.sparsity != "joint":
-            return None
-        squares = [share(block, "squares") for block in state.blocks]
-        return task(priors.joint_factors, state.row_weights, *squares, threshold=strengths.levels.joint_threshold)
-
-    def _mixed_strips(self, state: State, strengths: Strengths) -> list[Delayed]:
-        """The projection of the nuclear norm's dual variable, strip by strip."""
-        if not self.scheme.low_rank:
-            return []
-        by_strip, grams = self._grams(state.blocks)
-        matrix = task(priors.mixing_matrix, state.nuclear_weights, *grams, threshold=strengths.nuclear)
+    def _shard_steps(
+        self, number: int, before: Sequence[Delayed], block: Delayed | None, **orders: Orders | None
+    ) -> list[Delayed]:
+        """Of the channel `number`. `block` has its new model."""
+        model = None if block is None else share(block, "model")
         return [
-            task(priors.mix_strip, matrix, *parts, strip=strip, groups=self.groups)
-            for strip, parts in enumerate(by_strip)
+            task(shards.step_shard, data, own, model, scheme=self.scheme, blocks=blocks, **orders)
+            for (blocks, data), own in zip(self.shards[number], before, strict=True)
         ]
+
+    def _first_shard_steps(self, number: int, block: Delayed, orders: Orders) -> list[Delayed]:
+        duals = [task(shards.dual_of, self.data[number], block, blocks=blocks) for blocks, _ in self.shards[number]]
+        return self._shard_steps(number, duals, None, ending=None, beginning=orders)
+
+    def iterated(self, state: State, iterations: range, bounds: Array, cold: Strengths) -> State:
+        """The state after these iterations."""
+        orders = self._orders(iterations, bounds, cold)
+        strip_places = Places(self.strips)
+        shard_places = Places(sum(map(len, self.shards)))
+        spread = [self._first_shard_steps(k, state.blocks[k], orders[0][k]) for k in range(len(self.shards))]
+        for step, number in enumerate(iterations):
+            projections = self._projections(state, cold.at(number), strip_places)
+            blocks = []
+            for k, (data, block, own) in enumerate(zip(self.data, state.blocks, orders[step], strict=True)):
+                inputs = [data, block, [share(strip, own.first_channel) for strip in projections], self.allowed]
+                if spread:
+                    inputs.append(shard_places.total([shard["pull"] for shard in spread[k]], k * len(spread[k])))
+                blocks.append(task(self.iterate, *inputs, scheme=self.scheme, orders=own, strips=self.strips))
+                if spread:
+                    following = None if own.measure else orders[step + 1][k]
+                    spread[k] = self._shard_steps(k, spread[k], blocks[k], ending=own, beginning=following)
+            state = replace(state, blocks=blocks)
+        if not spread:
+            return state
+        pairs = zip(state.blocks, spread, strict=True)
+        return replace(state, blocks=[task(shards.with_duals, block, *own) for block, own in pairs])
+
+    def _projections(self, state: State, strengths: Strengths, places: Places) -> list[Delayed]:
+        """Of the dual variables of the priors that join channels, strip by strip."""
+        scheme = self.scheme
+        if not scheme.low_rank and scheme.sparsity != "joint":
+            return []
+        sums = self._strip_sums(state.blocks, places, scheme.low_rank)
+        matrix = None
+        if scheme.low_rank:
+            grams = [share(own, "gram") for own in sums]
+            matrix = task(priors.mixing_matrix, state.nuclear_weights, *grams, threshold=strengths.nuclear)
+        constants = {"threshold": strengths.levels.joint_threshold, "groups": self.groups}
+        pairs = zip(sums, state.row_weights or [None] * self.strips, strict=True)
+        return [task(priors.project_strip, own, weights, matrix, **constants) for own, weights in pairs]
 
     def reweighted(self, state: State, strengths: Strengths, count: int) -> State:
         """With the priors' weights taken from the present model, after `count` earlier reweightings."""
@@ -184,10 +226,12 @@ class Solver:
                 for b, g in zip(state.blocks, self.groups, strict=True)
             ]
             return replace(state, blocks=blocks)
-        squares, grams = self._crossing(state.blocks)
+        sums = self._crossing(state.blocks)
+        grams = [share(own, "gram") for own in sums]
         common = {"levels": levels, "count": count}
         nuclear = task(priors.nuclear_weights, *grams, threshold=strengths.nuclear, step=scheme.step, **common)
-        return replace(state, row_weights=task(priors.joint_weights, *squares, **common), nuclear_weights=nuclear)
+        rows = [task(priors.joint_weights, own, **common) for own in sums]
+        return replace(state, row_weights=rows, nuclear_weights=nuclear)
 
     def save(self, state: State, checkpoints: Checkpoints, scalars: Any) -> None:
         """Channel by channel, so that the run can go on with other blocks."""
@@ -195,17 +239,20 @@ class Solver:
             (task(tuple, [block, best]), partial(_channel_groups, first=group.start))
             for block, best, group in zip(state.blocks, state.best, self.groups, strict=True)
         ]
-        checkpoints.save([*parts, (task(list, [state.row_weights, state.nuclear_weights]), _weight_groups)], scalars)
+        weights = [list(state.row_weights), state.nuclear_weights]
+        checkpoints.save([*parts, (task(list, weights), _weight_groups)], scalars)
 
     def restored(self, checkpoints: Checkpoints) -> State:
         build = partial(_restored_block, strips=self.strips)
-        blocks: list[Any] = [
-            checkpoints.restore([f"channel{k}" for k in range(group.start, group.stop)], build) for group in self.groups
-        ]
+        places = Places(len(self.groups))
+        blocks: list[Any] = []
+        for number, group in enumerate(self.groups):
+            with places.at(number):
+                blocks.append(checkpoints.restore([f"channel{k}" for k in range(group.start, group.stop)], build))
         weights = checkpoints.restore(["weights"], dict)
         return State(
             blocks,
             best=[block["best"] for block in blocks],
-            row_weights=task(dict.get, weights, "row"),
+            row_weights=[task(_row_weights, weights, strip=k, strips=self.strips) for k in range(self.strips)],
             nuclear_weights=task(dict.get, weights, "nuclear"),
         )

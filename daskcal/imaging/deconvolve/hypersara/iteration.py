@@ -10,7 +10,7 @@ For r = 1 this is the paper's iteration, with the extrapolation on the dual side
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,6 +93,14 @@ class Orders:
     thresholds: Array  # by channel, for single sparsity
     flux_costs: Array  # by channel
     measure: bool
+    first_block: int = 0  # of those in time, for a shard
+
+
+class Strip(NamedTuple):
+    """What the priors need across channels, for a range of the flattened pixels and one of the flattened rows."""
+
+    images: Array  # (channel, pixel): the nuclear norm's dual variable, or its projection
+    rows: Array  # the squared norms of the rows of coefficients, or the factors that project them
 
 
 @kernel
@@ -121,43 +129,36 @@ def _flat(array: Array) -> Array:
     return array.reshape(-1).view(array.real.dtype)
 
 
-class _Stepper:
-    """The scratch of one task. Nothing else is allocated but the new state."""
+class DataStepper:
+    """The steps of the data's dual variable, with their scratch. `number` is a channel's place in its orders."""
 
-    def __init__(self, scheme: Scheme, orders: Orders, real: Any, samples: int, allowed: Array | None) -> None:
+    def __init__(self, scheme: Scheme, real: Any, samples: int) -> None:
         self.scheme = scheme
-        self.orders = orders
-        self.real = real
-        self.allowed = allowed
-        self.dictionary = wavelets.dictionary(scheme.shape, real)
         self.shape = wavelets.padded_shape(scheme.shape)
-        self.work = wavelets.scratch_for(self.dictionary)
-        self.scaled = aligned_empty(self.dictionary.size, real)
         self.pull = aligned_empty(self.shape, real)
         self.grids: dict[Any, Array] = {}
-        bases = wavelets.BASES if scheme.sparsity else 0
-        self.squares = aligned_zeros((bases, self.dictionary.size), real)
-        self.factors = aligned_empty(self.squares.shape, real) if scheme.sparsity == "single" else self.squares
-        self.samples = np.empty((2, samples), np.result_type(real, 1j))
-        self.inside = slice(scheme.shape[0]), slice(scheme.shape[1])
+        self.projected, self._spare = np.empty((2, samples), np.result_type(real, 1j))
+        self._inside = slice(scheme.shape[0]), slice(scheme.shape[1])
 
-    def _updated(self, channel: int, iteration: int, blocks: int) -> Array:
+    def _updated(self, number: int, orders: Orders) -> Array:
         """Which blocks in time are drawn for this iteration. The draw does not depend on the chunks."""
-        if self.scheme.probability == 1:
+        blocks = orders.bounds.shape[1]
+        if self.scheme.probability == 1 or orders.measure:
             return np.ones(blocks, bool)
-        rng = np.random.default_rng([self.scheme.seed, iteration, self.orders.first_channel + channel])
-        return rng.random(blocks) < self.scheme.probability
+        rng = np.random.default_rng([self.scheme.seed, orders.iteration, orders.first_channel + number])
+        return rng.random(orders.first_block + blocks)[orders.first_block :] < self.scheme.probability
 
     def _image(self, array: Array) -> Array:
         """Without the padding."""
-        return array if self.shape == self.scheme.shape else np.ascontiguousarray(array[self.inside])
+        return array if self.shape == self.scheme.shape else np.ascontiguousarray(array[self._inside])
 
-    def _data_pull(self, number: int, data: ChannelData, state: Channel, work: Any) -> Channel:
-        """Project the data's dual variable into samples[0], and put its image in `pull`."""
-        left, weighted = self.samples[:, : len(data.values)]
+    def project(self, number: int, data: ChannelData, state: Channel, orders: Orders, work: Any) -> Channel:
+        """Put the projection of the dual variable into `projected`, and its image into `pull`."""
+        left = self.projected[: len(data.values)]
+        weighted = self._spare[: len(data.values)]
         multipliers = state.multipliers.copy()
-        bounds = self.orders.bounds[number]
-        proximal.excess(state.fidelity, data.metric, data.edges, bounds, self.orders.limits[number], multipliers, left)
+        bounds = orders.bounds[number]
+        proximal.excess(state.fidelity, data.metric, data.edges, bounds, orders.limits[number], multipliers, left)
         state = replace(state, multipliers=multipliers)
         if state.pull.size:
             self.pull[:] = state.pull
@@ -166,36 +167,60 @@ class _Stepper:
         self.pull.fill(0)
         image = self._image(self.pull)
         data.operator.adjoint(weighted, image, work)
-        np.multiply(image, self.scheme.step, out=self.pull[self.inside])
+        np.multiply(image, self.scheme.step, out=self.pull[self._inside])
         return replace(state, pull=self.pull.copy()) if self.scheme.probability < 1 else state
 
-    def _data_step(self, number: int, data: ChannelData, state: Channel, work: Any) -> tuple[Channel, Array]:
-        """Step the data's dual variable. Also returns each block's residual norm, where it is measured."""
-        left, residual = self.samples[:, : len(data.values)]
-        updated = self._updated(number, self.orders.iteration, len(state.multipliers)) | self.orders.measure
+    def step(self, number: int, data: ChannelData, state: Channel, orders: Orders, work: Any) -> tuple[Channel, Array]:
+        """Step the dual variable towards the model. Also returns each block's residual norm, where it is measured."""
+        left = self.projected[: len(data.values)]
+        residual = self._spare[: len(data.values)]
+        updated = self._updated(number, orders)
+        norms = np.zeros(len(updated))
         if not updated.any():
-            return state, np.zeros(len(updated))
+            return state, norms
         data.operator.forward(self._image(state.model), residual, work)
         residual -= data.values
         fidelity = np.empty_like(left)
-        norms = np.zeros(len(updated))
         _relax(_flat(state.fidelity), _flat(left), _flat(residual), 1.0, self.scheme.relaxation, _flat(fidelity))
         for b, block in enumerate(map(slice, data.edges[:-1], data.edges[1:])):
             if not updated[b]:
                 fidelity[block] = state.fidelity[block]
-            elif self.orders.measure:
+            elif orders.measure:
                 norms[b] = np.linalg.norm(residual[block].astype(complex))
-        return replace(state, fidelity=fidelity, pull=np.zeros(0, self.real)), norms
+        return replace(state, fidelity=fidelity, pull=np.zeros(0, self.pull.dtype)), norms
+
+
+class _Stepper:
+    """The scratch of one task. Nothing else is allocated but the new state."""
+
+    def __init__(self, scheme: Scheme, orders: Orders, real: Any, samples: int, allowed: Array | None) -> None:
+        self.scheme = scheme
+        self.orders = orders
+        self.real = real
+        self.allowed = allowed
+        self.data = DataStepper(scheme, real, samples)
+        self.pull = self.data.pull
+        self.shape = self.data.shape
+        self.dictionary = wavelets.dictionary(scheme.shape, real)
+        self.work = wavelets.scratch_for(self.dictionary)
+        self.scaled = aligned_empty(self.dictionary.size, real)
+        bases = wavelets.BASES if scheme.sparsity else 0
+        self.squares = aligned_zeros((bases, self.dictionary.size), real)
+        self.factors = aligned_empty(self.squares.shape, real)
 
     def advance(
-        self, number: int, data: ChannelData, state: Channel, factors: Array, mixed: Array, low_rank: Array
+        self, number: int, data: ChannelData, state: Channel, mixed: Array, low_rank: Array
     ) -> tuple[Channel, Array]:
-        """`factors` and `mixed` are the priors' projections; `low_rank` receives that dual. Also returns residuals."""
+        """`mixed` is the nuclear norm's projection, and `low_rank` receives that dual. Also returns the residuals."""
+        work = data.operator.workspace(self.data.grids)
+        state = self.data.project(number, data, state, self.orders, work)
+        return self.data.step(number, data, self.step_images(number, state, mixed, low_rank), self.orders, work)
+
+    def step_images(self, number: int, state: Channel, mixed: Array, low_rank: Array) -> Channel:
+        """The step of the model and of the priors' dual variables, once `pull` holds the data's part of g."""
         scheme = self.scheme
-        work = data.operator.workspace(self.grids)
-        state = self._data_pull(number, data, state, work)
+        factors = self.factors
         if scheme.sparsity == "single":
-            factors = self.factors
             threshold = self.orders.thresholds[number]
             np.square(state.sparse, out=self.squares)
             proximal.shrink_factors(_flat(self.squares), _flat(state.weights), threshold, _flat(factors))
@@ -210,7 +235,7 @@ class _Stepper:
         if self.allowed is not None:  # the same step, with the model held at zero elsewhere
             primal -= scheme.relaxation * np.where(self.allowed, 0, model)
             model *= self.allowed
-        state, norms = self._data_step(number, data, replace(state, model=model, primal=primal), work)
+        state = replace(state, model=model, primal=primal)
         if scheme.low_rank:
             _relax(_flat(state.low_rank), mixed, _flat(model), scheme.step, scheme.relaxation, low_rank)
             state = replace(state, low_rank=low_rank.reshape(self.shape))
@@ -222,29 +247,36 @@ class _Stepper:
                 self.dictionary, _flat(model), state.sparse, factors, sparse, self.squares, shares, self.work
             )
             state = replace(state, sparse=sparse)
-        return state, norms
+        return state
 
 
-def by_strip(cube: Array, strips: Sequence[slice]) -> dict[Any, Array]:
-    return {("strip", number): cube[:, strip] for number, strip in enumerate(strips)}
+def by_strip(cube: Array, squares: Array, strips: int) -> dict[Any, Strip]:
+    pairs = zip(np.array_split(cube, strips, axis=1), np.array_split(squares.reshape(-1), strips), strict=True)
+    return {("strip", number): Strip(*pair) for number, pair in enumerate(pairs)}
 
 
 def iterate(
     data: Sequence[ChannelData | None],
     block: Mapping[Any, Any],
-    factors: Array,
-    mixed: Sequence[Mapping[Any, Array]],
+    projections: Sequence[Mapping[Any, Strip]],
     allowed: Array | None,
+    pull: Array | None = None,
     *,
     scheme: Scheme,
     orders: Orders,
-    strips: Sequence[slice],
+    strips: int,
 ) -> dict[Any, Any]:
-    """The new "channels"; what crosses channels, as "squares" and by strip; and on request the "figures"."""
+    """The new "channels"; what crosses channels, by strip; and on request the "figures".
+
+    A block of one channel may be given the data's `pull`. Its shards then take the data's steps, from the "model".
+    """
     old: list[Channel] = block["channels"]
     real = old[0].model.dtype
-    samples = max((len(own.values) for own in data if own), default=0)
+    samples = max((len(own.values) for own in data if own and pull is None), default=0)
     stepper = _Stepper(scheme, orders, real, samples, allowed)
+    projected = [part[orders.first_channel] for part in projections]
+    if scheme.sparsity == "joint":
+        np.concatenate([strip.rows for strip in projected], out=stepper.factors.reshape(-1))
     new = list(old)
     pixels = old[0].model.size if scheme.low_rank else 0
     low_rank = aligned_empty((len(old), pixels), real)
@@ -255,22 +287,26 @@ def iterate(
             low_rank[number] = 0
             continue
         if scheme.low_rank:
-            np.concatenate([part[orders.first_channel][number] for part in mixed], out=row)
-        new[number], norms = stepper.advance(number, own, old[number], factors, row, low_rank[number])
+            np.concatenate([strip.images[number] for strip in projected], out=row)
+        if pull is None:
+            new[number], figures[number, 1:] = stepper.advance(number, own, old[number], row, low_rank[number])
+        else:
+            stepper.pull[:] = pull
+            new[number] = stepper.step_images(number, old[number], row, low_rank[number])
         if orders.measure:
-            model = new[number].model.astype(float)
-            moved = np.sum((model - old[number].model) ** 2)
-            figures[number] = [moved, *norms]
-    return {"channels": new, "squares": stepper.squares, "figures": figures, **by_strip(low_rank, strips)}
+            figures[number, 0] = np.sum((new[number].model.astype(float) - old[number].model) ** 2)
+    squares = stepper.squares if scheme.sparsity == "joint" else stepper.squares[:0]
+    return {"channels": new, "model": new[0].model, "figures": figures, **by_strip(low_rank, squares, strips)}
 
 
-def crossing(images: Sequence[Array], coefficients: Iterable[Array], strips: Sequence[slice]) -> dict[Any, Any]:
+def crossing(images: Sequence[Array], coefficients: Iterable[Array], strips: int) -> dict[Any, Strip]:
     """What `iterate` gives for the steps across channels, for any images and their coefficients."""
-    squares = sum(values * values for values in coefficients if values.size)
-    return {"squares": squares, **by_strip(np.array([image.ravel() for image in images]), strips)}
+    squares = sum((values * values for values in coefficients if values.size), np.zeros((), images[0].dtype))
+    cube = np.array([image.ravel() for image in images])
+    return by_strip(cube, squares if squares.ndim else cube[:0], strips)
 
 
-def block_of(channels: list[Channel], strips: Sequence[slice]) -> dict[Any, Any]:
+def block_of(channels: list[Channel], strips: int) -> dict[Any, Any]:
     low_rank = [channel.low_rank for channel in channels]
     sparse = [channel.sparse for channel in channels]
     return {"channels": channels, **crossing(low_rank, sparse, strips)}

@@ -29,6 +29,7 @@ class Footprint:
     problem: ImagingProblem
     scheme: Scheme
     itemsize: int = 4
+    shards: int = 1  # of each channel; they hold a second copy of the samples
 
     @property
     def _image(self) -> int:
@@ -62,7 +63,8 @@ class Footprint:
         if self.scheme.sparsity == "single":
             channel += self._coefficients  # its own weights
         row_norms = (2 * groups + 2) * self._coefficients  # each group's in both states, the factors and the weights
-        return self._channels * channel + row_norms + self._samples * _SAMPLE_NUMBERS * self.itemsize
+        samples = min(self.shards, 2) * self._samples * _SAMPLE_NUMBERS * self.itemsize
+        return self._channels * channel + row_norms + samples
 
     def task(self, channels: int) -> float:
         """The larger of an iteration over so many channels, and the planning of one channel's operator."""

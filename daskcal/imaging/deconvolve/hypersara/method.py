@@ -22,6 +22,7 @@ from daskcal.imaging.deconvolve.hypersara.memory import Footprint
 from daskcal.imaging.deconvolve.hypersara.priors import Levels
 from daskcal.imaging.deconvolve.hypersara.review import Verdict
 from daskcal.imaging.deconvolve.hypersara.rounds import Facts, Rounds
+from daskcal.imaging.deconvolve.hypersara.shards import shard_of
 from daskcal.imaging.deconvolve.hypersara.strengths import Strengths
 from daskcal.imaging.graph import block_coverage
 from daskcal.imaging.masks import load_mask
@@ -33,7 +34,8 @@ from daskcal.imaging.samples.noise import ChannelNoise, channel_noise
 from daskcal.options.imaging import ImageOptions
 from daskcal.options.units import in_range, split_quantity
 from daskcal.runtime.chunks import length, split
-from daskcal.runtime.graphs import compute, gathered, persist, task, tree_reduce
+from daskcal.runtime.graphs import compute, gathered, persist, regrouped, task, tree_reduce
+from daskcal.runtime.places import Places
 from daskcal.runtime.resuming.checkpoints import Checkpoints
 from daskcal.runtime.resuming.journal import Journal
 from daskcal.runtime.types import Array
@@ -58,10 +60,16 @@ VARIANTS = {
 _USUAL_ITERATIONS = 3000
 # Enough to follow a night's weather, and few enough to leave each block many samples.
 _ADAPTIVE_BLOCKS = 4
+# A shard has its own FFTs and tasks, which cost about as much as this many samples, or as one for two pixels.
+_LEAST_SHARD_SAMPLES = 100_000
 
 
 def _in_jansky(model: Array, *, unit: float) -> Array:
     return (model * unit).astype(np.float32)
+
+
+def _moved(value: Any) -> Any:
+    return value
 
 
 def _lazy(*tasks: Delayed) -> list[Delayed]:
@@ -124,6 +132,7 @@ class PrimalDual(Method):
         )
         self._whole_budget = problem.budget
         self._spans = self._channel_spans()
+        self._shard_blocks = self._blocks_by_shard()
         self._declare_memory(np.float32)
         self._groups = self.problem.grouped(self._spans)
         self._allowed = np.zeros(wavelets.padded_shape(problem.grid.shape), bool)
@@ -138,10 +147,18 @@ class PrimalDual(Method):
         fitting = (limit - footprint.scratch) / footprint.channel_state
         return split(slice(0, channels), min(math.ceil(channels / budget.threads), fitting))
 
+    def _blocks_by_shard(self) -> list[slice]:
+        """Where threads outnumber the channels, several share each channel's blocks in time."""
+        channels = self._spans[-1].stop
+        samples = sum(math.prod(part.shape[:3]) for part in self.problem.parts) / channels
+        least_samples = max(_LEAST_SHARD_SAMPLES, math.prod(self.problem.grid.shape) / 2)
+        count = max(1, min(self.problem.budget.threads // channels, int(samples / least_samples)))
+        return split(slice(0, self._time_blocks), math.ceil(self._time_blocks / count))
+
     def _declare_memory(self, real: Any) -> None:
         """Declare the bytes of a run in this precision, or refuse it."""
         grid = self.problem.grid
-        footprint = Footprint(self.problem, self._scheme, np.dtype(real).itemsize)
+        footprint = Footprint(self.problem, self._scheme, np.dtype(real).itemsize, len(self._shard_blocks))
         self.problem = replace(self.problem, budget=self._whole_budget.holding(footprint.held(len(self._spans))))
         self._iteration_bytes = footprint.task(max(map(length, self._spans)))
         self.task_bytes = max(self._iteration_bytes, self.problem.task_bytes)
@@ -152,7 +169,7 @@ class PrimalDual(Method):
 
     def _read(self, keep: Any) -> tuple[list[Any], Delayed, Delayed]:
         """Each group's blocks of samples, the scales, and the coverage. `keep` is `persist`, or leaves tasks lazy."""
-        blocks = [keep(*stokes_blocks(self.problem, group)) for group in self._groups]
+        blocks = regrouped(keep, [stokes_blocks(self.problem, group) for group in self._groups])
         flat = [block for own in blocks for block in own]
         sums = tree_reduce([task(whitened_power, block) for block in flat], fan_in=16)
         count = self._spans[-1].stop
@@ -164,13 +181,28 @@ class PrimalDual(Method):
         spans = self._spans
         allowed = None if self._allowed.all() else keep(task(np.array, object=self._allowed))[0]
         plan_channels = self.problem.budget.limited(channel_data, self._iteration_bytes)
-        data = [
-            task(plan_channels, own, scales, allowed, span=span, grid=problem.grid, edges=self._edges)
-            for own, span in zip(blocks, spans, strict=True)
-        ]
-        strips = strips_for(spans[-1].stop, problem.grid.shape, self.problem.budget)
+        places = Places(len(spans))
+        data = []
+        for number, (own, span) in enumerate(zip(blocks, spans, strict=True)):
+            with places.at(number):
+                data.append(task(plan_channels, own, scales, allowed, span=span, grid=problem.grid, edges=self._edges))
+        data = keep(*data)
+        strips = strips_for(spans, problem.grid.shape, self.problem.budget)
         iterate = self.problem.budget.limited(iteration.iterate, self._iteration_bytes)
-        return Solver(self._scheme, spans, strips, keep(*data), allowed, iterate)
+        return Solver(self._scheme, spans, strips, data, allowed, iterate, self._shards(data, keep))
+
+    def _shards(self, data: Sequence[Delayed], keep: Any) -> list[list[tuple[slice, Delayed]]]:
+        count = len(self._shard_blocks)
+        places = Places(len(data) * count)
+        shards = []
+        for channel, whole in enumerate(data if count > 1 else ()):
+            parts = []
+            for number, blocks in enumerate(self._shard_blocks, channel * count):
+                part = task(shard_of, whole, blocks=blocks)
+                with places.at(number):
+                    parts.append(task(_moved, part))
+            shards.append(list(zip(self._shard_blocks, keep(*parts), strict=True)))
+        return shards
 
     def graph(self) -> Delayed:
         """The bounds and strengths in it are placeholders: a run takes them from the data first."""

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from daskcal.imaging.deconvolve.hypersara import proximal, wavelets
-from daskcal.imaging.deconvolve.hypersara.iteration import Scheme, crossing
+from daskcal.imaging.deconvolve.hypersara.iteration import Scheme, Strip, crossing
 from daskcal.runtime.types import Array
-from daskcal.runtime.vectors import aligned_empty
 
 # The l2,1 threshold is this times sqrt(channels) noise^(2/3) peak^(1/3). Three times as much leaves the residual of
 # W28 up to 7% above its bound after 250 iterations.
@@ -71,21 +70,25 @@ class Levels:
         return self.heat * _BALANCE * math.sqrt(self.channels) * level
 
 
+def _grams(strips: Sequence[Mapping[str, Array]]) -> list[Array]:
+    return [strip["gram"] for strip in strips]
+
+
 def _row_weights(squares: Any, gamma: float) -> Array:
     return np.asarray(gamma / (gamma + np.sqrt(squares)))
 
 
-def model_crossing(block: Mapping[Any, Any], *, scheme: Scheme, strips: Sequence[slice]) -> dict[Any, Any]:
+def model_crossing(block: Mapping[Any, Any], *, scheme: Scheme, strips: int) -> dict[Any, Any]:
     """What the steps across channels need of a block's models."""
     models = [channel.model for channel in block["channels"]]
     dictionary = wavelets.dictionary(scheme.shape, models[0].dtype)
     return crossing(models, (wavelets.coefficients(dictionary, model) for model in models), strips)
 
 
-def joint_weights(*blocks: Mapping[Any, Any], levels: Levels, count: int) -> Array:
-    """After `count` earlier reweightings."""
+def joint_weights(sums: Mapping[str, Array], *, levels: Levels, count: int) -> Array:
+    """Of a strip, after `count` earlier reweightings."""
     gamma = max(_FIRST_GAMMA * float(levels.peak.max()) * _GAMMA_FACTOR**count, levels.row_noise)
-    return _row_weights(sum(block["squares"] for block in blocks), gamma)
+    return _row_weights(sums["squares"], gamma)
 
 
 def single_weights(
@@ -101,44 +104,56 @@ def single_weights(
     return {"channels": channels}
 
 
-def nuclear_weights(*grams: Array, levels: Levels, count: int, threshold: float, step: float) -> Array:
+def nuclear_weights(*strips: Mapping[str, Array], levels: Levels, count: int, threshold: float, step: float) -> Array:
     """One for each singular value, in ascending order."""
-    values = proximal.singular_values(grams)[0]
+    values = proximal.singular_values(_grams(strips))[0]
     first = _FIRST_NUCLEAR_GAMMA * values[-1]
     gamma = max(first * _GAMMA_FACTOR**count, levels.spectral_noise, _STABILITY * threshold / step)
     return np.asarray(gamma / (gamma + values))
 
 
-def paper_mu(grams: Sequence[Array], blocks: Sequence[Mapping[Any, Any]]) -> float:
+def row_norm(sums: Mapping[str, Array]) -> float:
+    """A strip's part of the l2,1 norm."""
+    return float(np.sqrt(sums["squares"]).sum(dtype=float))
+
+
+def paper_mu(strips: Sequence[Mapping[str, Array]], row_norms: Sequence[float]) -> float:
     """The nuclear norm over the l2,1 norm (Section 2.3)."""
-    rows = float(np.sqrt(sum(block["squares"] for block in blocks)).sum(dtype=float))
-    return float(proximal.singular_values(grams)[0].sum()) / rows if rows else 1.0
+    rows = sum(row_norms)
+    return float(proximal.singular_values(_grams(strips))[0].sum()) / rows if rows else 1.0
 
 
-def joint_factors(weights: Array | None, *blocks: Mapping[Any, Any], threshold: float) -> Array:
-    """What brings each row of coefficients, over all channels, within its weight times `threshold`."""
-    parts = [block["squares"] for block in blocks if np.ndim(block["squares"])]
-    out = aligned_empty(parts[0].shape, parts[0].dtype)
-    squares = parts[0] if len(parts) == 1 else np.add(parts[0], parts[1], out=out)
-    for part in parts[2:]:
-        squares += part
-    weights = np.ones_like(out) if weights is None else weights
-    proximal.shrink_factors(squares.reshape(-1), weights.reshape(-1), threshold, out.reshape(-1))
-    return out
+def strip_sums(*blocks: Mapping[Any, Strip], strip: int, low_rank: bool) -> dict[str, Any]:
+    """One strip over all channels: its "squares"; and for the nuclear norm its "images", by block, and their "gram"."""
+    parts = [block["strip", strip] for block in blocks]
+    rows = [part.rows for part in parts if part.rows.size] or [parts[0].rows]
+    sums: dict[str, Any] = {"squares": sum(rows[1:], rows[0])}
+    if low_rank:
+        sums["images"] = [part.images for part in parts]
+        sums["gram"] = proximal.gram(sums["images"])
+    return sums
 
 
-def strip_gram(*blocks: Mapping[Any, Any], strip: int) -> Array:
-    return proximal.gram([block["strip", strip] for block in blocks])
-
-
-def mixing_matrix(weights: Array | None, *grams: Array, threshold: float) -> Array:
+def mixing_matrix(weights: Array | None, *strips: Mapping[str, Array], threshold: float) -> Array:
+    grams = _grams(strips)
     if weights is None:
         weights = np.ones(len(grams[0]))
     return proximal.spectral_clip(grams, threshold * weights)
 
 
-def mix_strip(matrix: Array, *blocks: Mapping[Any, Any], strip: int, groups: Sequence[slice]) -> dict[int, Array]:
-    """The projection of the nuclear norm's dual variable in one strip of pixels, by each block's first channel."""
-    cube = np.concatenate([block["strip", strip] for block in blocks])
+def project_strip(
+    sums: Mapping[str, Any], weights: Array | None, matrix: Array | None, *, threshold: float, groups: Sequence[slice]
+) -> dict[int, Strip]:
+    """The projections of both priors' dual variables in one strip, by each block's first channel.
+
+    The factors bring each row of coefficients, over all channels, within its weight times `threshold`.
+    """
+    squares = sums["squares"]
+    factors = np.empty_like(squares)
+    if squares.size:
+        proximal.shrink_factors(squares, np.ones_like(squares) if weights is None else weights, threshold, factors)
+    if matrix is None:
+        return {group.start: Strip(factors[:0], factors) for group in groups}
+    cube = np.concatenate(sums["images"])
     mixed = matrix.astype(cube.dtype) @ cube
-    return {group.start: mixed[group] for group in groups}
+    return {group.start: Strip(mixed[group], factors) for group in groups}

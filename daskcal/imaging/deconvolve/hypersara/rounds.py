@@ -82,11 +82,9 @@ def _run_round(
 ) -> tuple[State, Array, Array]:
     """The new state; each channel's last squared change and its blocks' residuals; and the `drift_sums`."""
     state = solver.iterated(before, steps, bounds, strengths)
-    weights = [part for part in (state.row_weights, state.nuclear_weights) if part is not None]
-    drift, *kept = persist(solver.drift(before, state), *state.blocks, *weights)
-    blocks = kept[: len(state.blocks)]
-    drift, *figures = compute(drift, *(block["figures"] for block in blocks))
-    return State(blocks, state.best, *kept[len(blocks) :]), np.concatenate(figures), drift
+    state, (drift,) = state.persisted(solver.drift(before, state))
+    drift, *figures = compute(drift, *(block["figures"] for block in state.blocks))
+    return state, np.concatenate(figures), drift
 
 
 @dataclass(frozen=True)

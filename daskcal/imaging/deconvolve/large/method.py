@@ -114,7 +114,12 @@ class LargeHyperSara(Deconvolver):
         if not refits:
             nearly = all(own.highest.score <= _CLEANED * own.settings.thresholds.detect_level for own in clean.findings)
             findings = _Findings(clean, nearly or clean.converged or bool(clean.obstacle) or "stuck" in memory.scalars)
-            return Assessment(False, clean.progress / 2, clean.status, {}, findings=findings, replaces=findings.refits)
+            own: dict[str, Any] = {
+                "findings": findings,
+                "replaces": findings.refits,
+                "allowed_rise": clean.allowed_rise,
+            }
+            return Assessment(False, clean.progress / 2, clean.status, {}, **own)
         change = memory.scalars["change"]
         settled = change <= _SETTLED
         summary = {name: value for name, value in clean.summary.items() if name not in ("components", "scales")}
@@ -157,12 +162,13 @@ class LargeHyperSara(Deconvolver):
             known = persist(
                 *(task(tiles.first_points, model(tile), own, tile=tile, settings=settings) for tile, own in pairs)
             )
+        psfs = self._psf_parts(band)  # one copy for each worker, however many tiles it refits
         refit = self.budget.limited(tiles.refit_tile, self.task_bytes)
         made = []
         for k, tile in enumerate(self._tiles):
             near = [known[k], *(known[j] for j, other in enumerate(self._tiles) if j != k and tile.overlap(other))]
             parts = layout.band_parts(self.problem, residuals.images, band, tile.window)
-            inputs = parts, model(tile), self._psf_parts(band), allowed[k], near
+            inputs = parts, model(tile), psfs, allowed[k], near
             made.append(task(refit, *inputs, tile=tile, settings=settings, first=first, width=width))
         return made
 
