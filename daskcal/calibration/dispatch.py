@@ -21,7 +21,7 @@ from daskcal.data.gain_types import Slope, gain_type_named
 from daskcal.data.gains import GAIN_DIMS
 from daskcal.errors import DaskcalWarning
 from daskcal.options.calibration import CalibrateOptions
-from daskcal.runtime.graphs import as_array, gathered
+from daskcal.runtime.graphs import as_array
 from daskcal.runtime.memory.budget import Budget
 from daskcal.runtime.resuming.journal import Journal
 
@@ -109,7 +109,7 @@ class TermSolver:
 
     def graph(self) -> Any:
         if stream := self.stream():
-            return gathered(stream.window(0, Journal()))
+            return stream.first_graph()
         return self._consensus.first_round() if self._consensus else totals(self.lazy().grid)
 
     def run(self, journal: Journal) -> Solved:

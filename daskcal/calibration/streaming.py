@@ -25,13 +25,14 @@ from daskcal.data.tiles import Tile
 from daskcal.data.variables import with_variables
 from daskcal.io.zarr.write import keeps_blocks
 from daskcal.runtime.chunks import pack, split
-from daskcal.runtime.graphs import task, tree_reduce
+from daskcal.runtime.graphs import gathered, task, tree_reduce
 from daskcal.runtime.memory.budget import Budget
 from daskcal.runtime.resuming.journal import Journal
 from daskcal.runtime.resuming.sinks import Sink, Writer
 from daskcal.runtime.windows import sum_in_windows, window_size
 
 _TILES_PER_RESULT = 16
+_SAMPLE_CHUNKS = 256
 
 Recorder = Callable[..., None] | None
 
@@ -85,13 +86,15 @@ class Stream:
         self._problem = problem
         self._grid = grid
         self._tiles = [tile for row in grid for tile in row]
-        self._windows = pack((1 if tile.fits else len(tile.pieces) for tile in self._tiles), window_size(budget))
+        chunks = [1 if tile.fits else len(tile.pieces) for tile in self._tiles]
+        self._windows = pack(chunks, window_size(budget))
+        self._sample = pack(chunks, _SAMPLE_CHUNKS)[0]
         self._sinks: dict[str, dict[str, Sink]] = defaultdict(dict)
 
     @property
     def first_share(self) -> float:
-        """Of all tiles, in the first window."""
-        return float(self._windows[0].stop / len(self._tiles))
+        """Of all tiles, in `first_graph`."""
+        return float(self._sample.stop / len(self._tiles))
 
     def outlined(self, tree: xr.DataTree) -> xr.DataTree | None:
         """`tree` with a sink for each output, to be staged before `run`.
@@ -143,16 +146,20 @@ class Stream:
         ]
         return task(_conclude_tile, solution, tree_reduce(tallies, fan_in=8), record=record)
 
-    def window(self, number: int, journal: Journal) -> list[Delayed]:
-        """Tasks that each give the `Totals` of some tiles."""
-        made = [self._tile_task(tile, journal) for tile in self._tiles[self._windows[number]]]
+    def first_graph(self) -> Delayed:
+        """Of the whole job if that is small, and else of enough to show and count its tasks."""
+        return gathered(self.window(self._sample, Journal()))
+
+    def window(self, tiles: slice, journal: Journal) -> list[Delayed]:
+        """Tasks that each give the `Totals` of some of these tiles."""
+        made = [self._tile_task(tile, journal) for tile in self._tiles[tiles]]
         groups = split(slice(0, len(made)), _TILES_PER_RESULT)
         return [tree_reduce(made[group], fan_in=_TILES_PER_RESULT) for group in groups]
 
     def run(self, journal: Journal) -> tuple[Totals, xr.Dataset]:
         """Solve every tile. Returns the totals, and the lazy gains, which are read from the journal."""
-        count = len(self._windows)
-        total = sum_in_windows((self.window(number, journal) for number in range(count)), count, "calibrating")
+        windows = (self.window(tiles, journal) for tiles in self._windows)
+        total = sum_in_windows(windows, len(self._windows), "calibrating")
         grid = [
             [(tile, partial(_recalled, journal.reader((tile.times, tile.frequencies)))) for tile in row]
             for row in self._grid

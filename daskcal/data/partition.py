@@ -15,7 +15,7 @@ from daskcal.data.conventions.antennas import antennas_in
 from daskcal.data.conventions.intents import Intents, intents_in
 from daskcal.data.conventions.standard import NOTICES, uvw_frame
 from daskcal.data.schema import Antennas, Field, Window
-from daskcal.data.sources import Deferred, Origin, defer, load, source_of
+from daskcal.data.sources import Deferred, Origin, Source, defer, load, source_of
 from daskcal.errors import InputError, InputWarning, OptionError
 from daskcal.runtime.chunks import length, runs
 from daskcal.runtime.graphs import task
@@ -235,7 +235,15 @@ class Partition:
 
     def read(self, name: str, times: slice, channels: slice) -> Deferred:
         absolute = slice(self.span.start + times.start, self.span.start + times.stop)
-        return defer(self._variables[name], absolute, channels)
+        if name not in self._sources:
+            self._sources[name] = source_of(self._variables[name])
+        source = self._sources[name]
+        return source.region(absolute, channels) if source else defer(self._variables[name], absolute, channels)
+
+    @cached_property
+    def _sources(self) -> dict[str, Source | None]:
+        """Every piece asks for them, and xarray is slow to tell."""
+        return {}
 
     def _named_after(self, name: str, naming: Callable[[str], str]) -> str | None:
         spellings = [spelling for pair in schema.COLUMN_SYNONYMS.items() if name in pair for spelling in pair]

@@ -84,6 +84,17 @@ class VariableSource(Source):
         return partial(xr.Variable.to_numpy, self.variable[region_key(self.ndim, times, channels)])
 
 
+def _read_region(variable: xr.Variable, key: tuple[slice, ...]) -> Array:
+    return variable[key].to_numpy()
+
+
+class BackendSource(VariableSource):
+    """A variable in a file, which is small until it is read. Its task cuts it, which spares the client the time."""
+
+    def region(self, times: slice, channels: slice) -> Read:
+        return partial(_read_region, self.variable, region_key(self.ndim, times, channels))
+
+
 def _applied(function: Callable[[Array], Array], read: Read) -> Array:
     return function(read())
 

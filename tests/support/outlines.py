@@ -1,5 +1,7 @@
 """Stores of any size that hold only metadata."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -21,4 +23,5 @@ def write_outline(store, antennas, times, channels):
         chunks = [1, *shape[1:]]
         large[key] = (variable.dims, da.empty(shape, dtype=variable.dtype, chunks=chunks), variable.attrs)
     children = {f"{name}/{key}": child.to_dataset(inherit=False) for key, child in node.children.items()}
-    xr.DataTree.from_dict({name: large, **children}).to_zarr(store, compute=False, consolidated=False)
+    with warnings.catch_warnings(action="ignore"):  # of strings, which zarr 3 has yet to specify
+        xr.DataTree.from_dict({name: large, **children}).to_zarr(store, compute=False, consolidated=False)

@@ -9,7 +9,7 @@ import xarray as xr
 from daskcal.data.conventions.standard import NOTICES
 from daskcal.data.partition import partitions
 from daskcal.data.schema import SAMPLE_DIMS
-from daskcal.data.sources import Origin, Source, VariableSource, default_chunks, lazy_array
+from daskcal.data.sources import BackendSource, Origin, Source, VariableSource, default_chunks, lazy_array
 from daskcal.errors import InputError
 from daskcal.io.formats.base import Format, Groups, Writer, Writing
 from daskcal.io.formats.content import Content
@@ -33,7 +33,7 @@ def lazy_group(dataset: xr.Dataset, store: Location | None = None, path: str = "
     for name, variable in dataset.data_vars.variables.items():
         if variable.chunks or variable.dims[:2] != SAMPLE_DIMS[:2]:
             continue
-        source: Source = VariableSource(variable)
+        source: Source = BackendSource(variable) if store else VariableSource(variable)
         attrs = variable.attrs
         if store:
             array = dense_array(store / path / str(name), variable)
