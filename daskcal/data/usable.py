@@ -7,7 +7,7 @@ import numpy as np
 
 from daskcal.data.selection import UvRange
 from daskcal.data.sources import load
-from daskcal.runtime.compiled import helper, kernel, plain
+from daskcal.runtime.compiled import kernel, plain
 from daskcal.runtime.types import Array
 
 # A sample is counted under the first cause that applies.
@@ -27,77 +27,78 @@ _PHRASES = {
     "drop_out": "zero in every correlation, as in a correlator drop-out",
 }
 
-
-@helper
-def _mask_run(parts: Array, weight: Array, flag: Array, out: Array, start: int, stop: int, counts: Array) -> None:
-    """The flat samples start:stop. `parts` holds the data's real and imaginary parts in turn.
-
-    Usable zeros are counted as drop-outs too, so that data without any need no second pass.
-    """
-    flagged = bad_weight = usable = zeros = 0
-    for k in range(np.uint64(start), np.uint64(stop)):
-        w = weight[k]
-        clear = flag[k] == 0
-        weighted = clear & (w > 0) & (w < np.inf)
-        real = np.uint64(2) * k
-        good = weighted & (abs(parts[real]) < np.inf) & (abs(parts[real + np.uint64(1)]) < np.inf)
-        out[k] = w if good else np.float32(0)
-        flagged += not clear
-        bad_weight += clear & (not weighted)
-        usable += good
-        zeros += good & (parts[real] == 0) & (parts[real + np.uint64(1)] == 0)
-    counts[_DROP_OUT] += zeros
-    counts[_FLAGGED] += flagged
-    counts[_BAD_WEIGHT] += bad_weight
-    counts[_USABLE] += usable
-    counts[_BAD_DATA] += stop - start - flagged - bad_weight - usable
+# Samples counted at a time. Counting in 32 bits keeps the loop's vectors full.
+_LONGEST_RUN = 2**30
+_INFINITE = np.float32(np.inf)
 
 
 @kernel
 def _mask(
-    parts: Array, weight: Array, flag: Array, lengths: Array, chosen: Array, low: Array, high: Array, out: Array
-) -> Array:
-    counts = np.zeros(_DROP_OUT + 1, np.int64)
-    channels = len(low)
-    per_channel = len(out) // (len(lengths) * channels)
-    surely_low = low.max()
-    surely_high = high.min()
-    for row in range(len(lengths)):
-        start = row * channels * per_channel
+    parts: Array,
+    weight: Array,
+    flag: Array,
+    lengths: Array,
+    whole: Array,
+    chosen: Array,
+    limits: Array,
+    out: tuple[Array, ...],
+) -> None:
+    """`parts` holds the flat data's real and imaginary parts in turn. `limits` bound the `lengths` in each channel.
+
+    A row that is `whole` lies within them all. Usable zeros are counted as drop-outs too, so that data without any need
+    no second pass.
+    """
+    masked, counts = out
+    channels = limits.shape[1]
+    per_channel = masked.size // (lengths.size * channels)
+    none = np.float32(0)
+    for row in range(lengths.size):
         length = lengths[row]
-        wanted = chosen[row % len(chosen)]
-        if not length < np.inf:
-            counts[_MISSING] += channels * per_channel
-            out[start : start + channels * per_channel] = 0
-        elif wanted and surely_low <= length <= surely_high:
-            _mask_run(parts, weight, flag, out, start, start + channels * per_channel, counts)
-        else:
-            for channel in range(channels):
-                first = start + channel * per_channel
-                if wanted and low[channel] <= length <= high[channel]:
-                    _mask_run(parts, weight, flag, out, first, first + per_channel, counts)
-                else:
-                    for k in range(first, first + per_channel):
-                        counts[_FLAGGED if flag[k] else _NOT_SELECTED] += 1
-                        out[k] = 0
-    return counts
+        step = channels if whole[row] & (channels * per_channel <= _LONGEST_RUN) else 1
+        for channel in range(0, channels, step):
+            start = np.uint64((row * channels + channel) * per_channel)
+            stop = start + np.uint64(step * per_channel)
+            present = length < np.inf
+            if not (present & chosen[row] & (limits[0, channel] <= length) & (length <= limits[1, channel])):
+                for k in range(start, stop):
+                    counts[(_FLAGGED if flag[k] else _NOT_SELECTED) if present else _MISSING] += 1
+                    masked[k] = 0
+                continue
+            clear = weighted = usable = zeros = np.int32(0)
+            for k in range(start, stop):
+                w = weight[k]
+                real = abs(parts[k + k])
+                imaginary = abs(parts[k + k + np.uint64(1)])
+                is_clear = flag[k] == 0
+                is_weighted = is_clear & (w > none) & (w < _INFINITE)
+                is_usable = is_weighted & (real < _INFINITE) & (imaginary < _INFINITE)
+                masked[k] = w if is_usable else none
+                clear = np.int32(clear + is_clear)
+                weighted = np.int32(weighted + is_weighted)
+                usable = np.int32(usable + is_usable)
+                zeros = np.int32(zeros + (is_usable & (real == none) & (imaginary == none)))
+            counts[_FLAGGED] += step * per_channel - clear
+            counts[_BAD_WEIGHT] += clear - weighted
+            counts[_BAD_DATA] += weighted - usable
+            counts[_USABLE] += usable
+            counts[_DROP_OUT] += zeros
 
 
 @kernel
-def _zero_cells(parts: Array) -> Array:
-    zero = np.ones(len(parts), np.bool_)
-    for cell in range(len(parts)):
+def _zero_cells(parts: Array, zero: Array) -> None:
+    for cell in range(parts.shape[0]):
         for k in range(parts.shape[1]):
             if parts[cell, k] != 0:
                 zero[cell] = False
                 break
-    return zero
 
 
 def _all_zero(data: Array) -> Array:
     """Over (time, baseline, frequency): whether every correlation is exactly zero."""
     parts = plain(data, np.complex64).view(np.float32)
-    return _zero_cells(parts.reshape(-1, parts.shape[-1])).reshape(data.shape[:-1])
+    zero = np.ones(data.shape[:-1], bool)
+    _zero_cells(parts.reshape(-1, parts.shape[-1]), zero.reshape(-1))
+    return zero
 
 
 def _leave_out_drop_outs(data: Array, weight: Array, counts: Array, observed: Any) -> None:
@@ -154,14 +155,18 @@ def load_samples(
     flag = load(inputs["flag"])
     flag = plain(flag if flag.itemsize == 1 else flag != 0).view(np.uint8)
     weight = np.empty(data.shape, np.float32)
-    counts = _mask(
+    counts = np.zeros(len(CAUSES), np.int64)
+    lengths = np.sqrt(uvw[..., 0] ** 2 + uvw[..., 1] ** 2 + 0 * uvw[..., 2])  # NaN in w also means missing
+    limits = np.array((uv_range or UvRange()).metres(frequencies), float)
+    _mask(
         data.view(np.float32).ravel(),
         plain(load(inputs["weight"]), np.float32).ravel(),
         flag.ravel(),
-        np.sqrt(uvw[..., 0] ** 2 + uvw[..., 1] ** 2 + 0 * uvw[..., 2]).ravel(),  # NaN in w also means missing
-        np.ones(data.shape[1], bool) if baselines is None else plain(baselines),
-        *(uv_range or UvRange()).metres(frequencies),
-        weight.ravel(),
+        lengths.ravel(),
+        ((limits[0].max() <= lengths) & (lengths <= limits[1].min())).ravel(),
+        np.full(lengths.shape, True if baselines is None else baselines, bool).ravel(),
+        limits,
+        (weight.ravel(), counts),
     )
     _leave_out_drop_outs(data, weight, counts, inputs.get("drop_outs", True))
     return Samples(data, weight, uvw, counts)

@@ -13,10 +13,11 @@ from daskcal.runtime.types import Array
 @kernel
 def _constant_in_groups(values: Array, group: int) -> bool:
     """Whether each run of `group` values, a power of two, holds one value."""
-    differing = 0
-    for k in range(len(values) - 1):
-        differing += (values[k] != values[k + 1]) & ((k + 1) & (group - 1) != 0)
-    return differing == 0
+    differing = False
+    for k in range(np.uint64(1), np.uint64(values.size)):
+        inside = np.uint32(np.uint32(k) & np.uint32(group - 1)) != np.uint32(0)
+        differing |= (values[k] != values[k - np.uint64(1)]) & inside
+    return not differing
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,11 @@ import numpy as np
 
 from daskcal.calibration.kernels.block import Block
 from daskcal.rime.coherency import widening
+from daskcal.runtime import quads
 from daskcal.runtime.compiled import helper, kernel, plain
 from daskcal.runtime.memory.sizes import Sized
 from daskcal.runtime.types import Array
+from daskcal.runtime.vectors import aligned_empty
 
 # Samples gathered at a time: the rows stay in the first-level cache.
 _GATHER = 256
@@ -105,7 +107,8 @@ class Moments(Sized):
 def _add_products(model: Array, data: Array, weight: Array, size: int, slots: Array, sums: tuple[Array, ...]) -> None:
     """Add the first `size` gathered samples to one baseline's sums."""
     gram, cross, power, count = sums
-    for c, slot in enumerate(slots):
+    for c in range(len(slots)):
+        slot = slots[c]
         energy = used = 0.0
         for s in range(size):
             energy += weight[c, s] * (data[c, 0, s] ** 2 + data[c, 1, s] ** 2)
@@ -167,7 +170,10 @@ def _scatter(sums: tuple[Array, ...], i: int, p: int, q: int, terms: int, out: t
                 all_gram[i, p, slot, a, b, 1, q] += value.imag
                 all_gram[i, q, mirror, mirror_a, mirror_b, 0, p] += value.real
                 all_gram[i, q, mirror, mirror_a, mirror_b, 1, p] -= value.imag
-    gram[:] = 0
+    for slot in range(len(gram)):
+        for a in range(cross.shape[1]):
+            for b in range(a + 1):
+                gram[slot, a, b] = 0
 
 
 @kernel
@@ -179,21 +185,18 @@ def _accumulate(
     first: Array,
     second: Array,
     cells: Array,
+    rows: tuple[Array, ...],
+    sums: tuple[Array, ...],
     out: tuple[Array, ...],
 ) -> None:
     """Add one block to the moments, a baseline and a cell at a time.
 
-    Samples are first gathered into rows of real and of imaginary parts, along which the sums vectorise.
+    Samples are first gathered into `rows` of real and of imaginary parts, along which the `sums` vectorise.
     """
     directions = model.shape[0]
     terms = model.shape[4]
     correlations = len(slots)
-    features = directions * terms
-    model_rows = np.empty((features, 2, _GATHER))
-    data_rows = np.empty((4, 2, _GATHER))
-    weight_rows = np.empty((4, _GATHER))
-    gram = np.zeros((out[0].shape[2], features, features), np.complex128)
-    sums = (gram, np.zeros((4, features), np.complex128), np.zeros(4), np.zeros(4))
+    model_rows, data_rows, weight_rows = rows
     for b in range(len(first)):
         if first[b] == second[b]:
             continue
@@ -226,9 +229,82 @@ def _accumulate(
             _scatter(sums, cells[cell, 0], first[b], second[b], terms, out)
 
 
+@kernel
+def _accumulate_one_feature(
+    data: Array,
+    weight: Array,
+    model: Array,
+    slots: Array,
+    first: Array,
+    second: Array,
+    cells: Array,
+    sums: Array,
+    out: tuple[Array, ...],
+) -> None:
+    """As `_accumulate`, for one unpolarised direction. Its sums fit in registers, so nothing is gathered.
+
+    `model` is flat, and `sums` is complex scratch of shape (4, 4).
+    """
+    all_gram, all_cross, all_power, all_count = out
+    _, baselines, channels, correlations = data.shape
+    zero = quads.filled(0.0)
+    for b in range(baselines):
+        p = first[b]
+        q = second[b]
+        if p == q:
+            continue
+        for cell in range(cells.shape[0]):
+            gram = by_real = by_imaginary = power = count = zero
+            for t in range(cells[cell, 1], cells[cell, 2]):
+                row = (t * baselines + b) * channels
+                for sample in range(row + cells[cell, 3], row + cells[cell, 4]):
+                    at = sample * correlations
+                    quads.prefetch(data, at + channels * correlations)
+                    quads.prefetch(weight, at + channels * correlations)
+                    quads.prefetch(model, sample + channels)
+                    w = quads.load(weight, at, correlations)
+                    seen = quads.if_positive(w, quads.load(data, at, correlations), zero)
+                    value = model[np.uint64(sample)]
+                    real = quads.if_positive(w, value.real, zero)
+                    imaginary = quads.if_positive(w, value.imag, zero)
+                    weighted = w * seen
+                    gram += w * (real * real + imaginary * imaginary)
+                    by_real += weighted * real
+                    by_imaginary += weighted * imaginary
+                    power += weighted * seen
+                    count += quads.if_positive(w, 1.0, zero)
+            quads.store(sums, 0, 4, gram)
+            quads.store(sums, 4, 4, by_real - quads.times_i(by_imaginary))
+            quads.store(sums, 8, 4, power + quads.swapped(power))
+            quads.store(sums, 12, 4, count)
+            n = cells[cell, 0]
+            for c in range(correlations):
+                slot = slots[c]
+                mirror = slot % 2 * 2 + slot // 2
+                if c < all_gram.shape[2]:  # else it shares the first correlation's weights
+                    all_gram[n, p, slot % all_gram.shape[2], 0, 0, 0, q] += sums[0, c].real
+                    all_gram[n, q, mirror % all_gram.shape[2], 0, 0, 0, p] += sums[0, c].real
+                all_cross[n, p, slot, 0, 0, q] += sums[1, c].real
+                all_cross[n, p, slot, 0, 1, q] += sums[1, c].imag
+                all_cross[n, q, mirror, 0, 0, p] += sums[1, c].real
+                all_cross[n, q, mirror, 0, 1, p] -= sums[1, c].imag
+                all_power[n, p, slot, q] += sums[2, c].real
+                all_power[n, q, mirror, p] += sums[2, c].real
+                all_count[n, p, slot, q] += sums[3, c].real
+                all_count[n, q, mirror, p] += sums[3, c].real
+
+
 def add_to_moments(moments: Moments, block: Block) -> None:
     out = (moments.gram, moments.cross, moments.power, moments.count)
-    _accumulate(block.data, block.weight, block.model, block.slots, block.antenna1, block.antenna2, block.cells, out)
+    layout = (block.slots, block.antenna1, block.antenna2, block.cells)
+    features = block.model.shape[0] * block.model.shape[-1]
+    if features == 1:
+        _accumulate_one_feature(block.data, block.weight, block.model.ravel(), *layout, np.empty((4, 4), complex), out)
+        return
+    rows = tuple(aligned_empty((*shape, _GATHER), float) for shape in ((features, 2), (4, 2), (4,)))
+    gram = np.zeros((moments.weight_sets, features, features), complex)
+    sums = (gram, np.zeros((4, features), complex), np.zeros(4), np.zeros(4))
+    _accumulate(block.data, block.weight, block.model, *layout, rows, sums, out)
 
 
 def moments_of(blocks: Sequence[Block], intervals: int, antennas: int, weight_sets: int) -> Moments:
