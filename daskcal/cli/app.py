@@ -14,8 +14,7 @@ from daskcal.cli.process import print_log, tune_process
 
 USER_ERROR = 2
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     simulation.demo,
     workflows.reduce,
     files.info,
@@ -34,8 +33,8 @@ for command in (
     imaging.selfcal,
     workflows.run,
     workflows.report,
-):
-    app.command()(command)
+    workflows.compile,
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -44,24 +43,35 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Radio-interferometer calibration and imaging as lazy Dask graphs."""
 
 
+def _app_of(commands: Sequence[Callable[..., None]]) -> typer.Typer:
+    group = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    group.callback()(_root)
+    for command in commands:
+        group.command()(command)
+    return group
+
+
+app = _app_of(_COMMANDS)
+
+
 @cache
-def _parser() -> Callable[..., Any]:
-    """Built once, as that takes longer than many a small command."""
-    return typer.main.get_command(app)
+def _parser(word: str | None) -> Callable[..., Any]:
+    """Of the command that `word` names, or else of all. Building them takes longer than many a small command."""
+    named = [command for command in _COMMANDS if command.__name__ == word]
+    return typer.main.get_command(_app_of(named) if named else app)
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     print_log()
     try:
-        _parser()(list(arguments), prog_name="daskcal")
+        _parser(arguments[0] if arguments else None)(list(arguments), prog_name="daskcal")
     except SystemExit as end:
         return int(end.code or 0)
     except (daskcal.DaskcalError, OSError) as error:

@@ -1,13 +1,14 @@
 """The arguments that commands share, and the step from parsed values to a job that runs."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Annotated, Any
 
 import typer
 
 import daskcal
 from daskcal.cli.flags import Running
-from daskcal.cli.process import starting_up
+from daskcal.cli.head_start import read_ahead, solver_compiled_aside
+from daskcal.cli.process import load_arrays, starting_up
 from daskcal.options.units import format_bytes
 
 Inputs = Annotated[
@@ -32,13 +33,26 @@ def print_plan(plan: dict[str, Any]) -> None:
 
 def execute(command: str, inputs: list[str], output: str | None, given: Given, running: Running) -> None:
     """Plan a command's job, and draw, describe or run it."""
-    with starting_up():
-        from daskcal.workflows.steps import build, planner_of
+    local = running.scheduler is None
+    reads_here = local and not running.dry_run
+    with ExitStack() as stack:
+        with starting_up():
+            may_fork = reads_here and running.threads != 1
+            compiling = may_fork and stack.enter_context(solver_compiled_aside(command))
+            if reads_here:
+                read_ahead(inputs)
+            load_arrays(local)
+            from daskcal.workflows.steps import build, planner_of
 
-        planner_of(command)
+            planner_of(command)
 
-    with resources(running):
+        stack.enter_context(resources(running))
         job = build(command, inputs, given)
+        # A plain calibration has less to compile than the child, so it takes over the child's last kernel.
+        if compiling and command == "calibrate" and given["consensus"] is None:
+            from daskcal.calibration.solvers.rehearsal import rehearse_residual
+
+            rehearse_residual()
         if running.graph:
             from daskcal.report.graphs import draw_graphs
 

@@ -44,6 +44,38 @@ def _import_without(module: str, *optional: str) -> None:
             del sys.modules[name]
 
 
+def load_numba() -> None:
+    """numba loads much of SciPy and cffi only to see if they are there. No kernel convolves, or calls C."""
+    _import_without("numba.np.arraymath", "scipy.linalg", "cffi")
+    _import_without("numba.core.typing.cffi_utils", "cffi")
+
+
+@contextlib.contextmanager
+def _without_borrowed_docstrings() -> Iterator[None]:
+    """Dask's arrays copy and edit 300 of NumPy's docstrings as they load, which a command never shows."""
+    from dask import utils
+
+    usual = utils.derived_from
+    utils.derived_from = lambda *arguments, **keywords: lambda function: function
+    try:
+        yield
+    finally:
+        utils.derived_from = usual
+
+
+def load_arrays(local: bool) -> None:
+    """Dask's arrays and xarray, without what they load only because it is installed."""
+    if "dask.array" in sys.modules:
+        return
+    if local:  # a cluster has its dashboard, and may send strings that are held by Arrow
+        _import_without("dask", "jinja2")
+        _import_without("pandas", "pyarrow", "numexpr", "bottleneck")
+    # If SciPy's BLAS is to have threads, it must be loaded before a graph runs, which then limits them.
+    if all(os.environ.get(name) == "1" for name in _THREAD_COUNTS):
+        with _without_borrowed_docstrings():
+            _import_without("dask.array", "scipy.sparse", "scipy.fftpack")
+
+
 @contextlib.contextmanager
 def starting_up() -> Iterator[None]:
     """Around the imports of a job, which are most of a short run. It does nothing if Dask's arrays are loaded."""
@@ -52,14 +84,9 @@ def starting_up() -> Iterator[None]:
         return
     gc.disable()
     try:
-        # Dask and numba load much of SciPy only to see if it is there: for sparse chunks, FFTs and `np.convolve`.
-        # If SciPy's BLAS is to have threads, it must be loaded before a graph runs, which then limits them.
-        if all(os.environ.get(name) == "1" for name in _THREAD_COUNTS):
-            _import_without("dask.array", "scipy.sparse", "scipy.fftpack")
         yield
         if "numba" in sys.modules:
-            _import_without("numba.np.arraymath", "scipy.linalg")
-            _import_without("numba.core.typing.cffi_utils", "cffi")  # likewise; no kernel calls C
+            load_numba()
     finally:
         gc.freeze()  # modules live to the end, so no collection need visit them
         gc.enable()

@@ -1,4 +1,4 @@
-"""`daskcal reduce`, `run` and `report`."""
+"""`daskcal reduce`, `run`, `report` and `compile`."""
 
 from dataclasses import replace
 from typing import Annotated, Any
@@ -84,3 +84,14 @@ def report(
 ) -> None:
     """Write DIR/report.html: one self-contained page of plots and warnings."""
     print(f"Look at {daskcal.write_report(folder)}")
+
+
+def compile() -> None:
+    """Compile the kernels of all usual jobs now, so that no job waits for them.
+
+    For a cache that a cluster shares: NUMBA_CACHE_DIR=/shared/kernels daskcal compile
+    """
+    from daskcal.workflows.compiling import compile_kernels
+
+    folder = compile_kernels(lambda title: print(f"compiling for {title}", flush=True))
+    print(f"The kernels are under {folder}")

@@ -19,6 +19,7 @@ import numpy as np
 from daskcal.calibration.kernels.moments import Moments
 from daskcal.calibration.kernels.stack import Stack
 from daskcal.rime.coherency import BASES
+from daskcal.runtime.ahead import wait_for_compiler
 from daskcal.runtime.compiled import by_first_argument, helper, kernel, plain
 from daskcal.runtime.types import Array
 
@@ -128,6 +129,7 @@ def equations_of(sums: Moments | Stack, diagonal: bool, power: Array | None = No
     tables = _tables(sums.directions, sums.terms, sums.weight_sets, diagonal)
     if isinstance(sums, Stack):
         return DirectEquations(plain(sums.model), plain(sums.data), plain(sums.weight), power, tables)
+    wait_for_compiler()
     gram, cross = (plain(array).reshape(*array.shape[:2], -1, *array.shape[-2:]) for array in (sums.gram, sums.cross))
     return MomentEquations(gram, cross, power, tables)
 
@@ -293,9 +295,8 @@ antenna_equations = by_first_argument({MomentEquations: _from_moments, DirectEqu
 @kernel
 def _all_antennas(
     equations: Equations, gains: Array, first: int, last: int, space: Workspace, out: tuple[Array, ...]
-) -> Array:
-    hessians, gradients = out
-    costs = np.zeros(len(gains))
+) -> None:
+    hessians, gradients, costs = out
     for n in range(len(gains)):
         for p in range(gains.shape[3]):
             costs[n] += antenna_equations(equations, n, gains[n], p, first, last, True, space) / 2
@@ -304,7 +305,6 @@ def _all_antennas(
                     gradients[n, p, i, row] = space.gradient[i, 2 * first + row]
                     for column in range(2 * (last - first)):
                         hessians[n, p, i, row, column] = space.hessian[i, 2 * first + row, 2 * first + column]
-    return costs
 
 
 def normal_blocks(equations: Equations, gains: Array, directions: slice = slice(None)) -> tuple[Array, Array, Array]:
@@ -316,7 +316,8 @@ def normal_blocks(equations: Equations, gains: Array, directions: slice = slice(
     shape = (*gains.shape[:2], 2, 2 * (last - first))
     hessians = np.empty((*shape, shape[-1]), complex)
     gradients = np.empty(shape, complex)
-    costs = _all_antennas(equations, split(gains), first, last, Workspace.of(equations), (hessians, gradients))
+    costs = np.zeros(len(gains))
+    _all_antennas(equations, split(gains), first, last, Workspace.of(equations), (hessians, gradients, costs))
     return hessians, gradients, costs + equations.power
 
 

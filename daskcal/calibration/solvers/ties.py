@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from daskcal.data.selection import select_antennas
 from daskcal.errors import OptionError
 from daskcal.options.units import listed
 from daskcal.runtime.types import Array
@@ -13,6 +12,8 @@ from daskcal.runtime.types import Array
 
 def tied_groups(option: Any, antennas: Sequence[str], excluded: Array) -> Array | None:
     """The ties that `option` asks for, if any. Each of its items is one group, given as for `select_antennas`."""
+    from daskcal.data.selection import select_antennas  # with xarray, which the solver is compiled without
+
     groups = list(option) if isinstance(option, list | tuple) else [option]
     if option is None or groups in ([], ["none"]):
         return None
