@@ -41,11 +41,12 @@ def _tied(links: Array, to: Array, baselines: int, samples: int) -> bool:
 @helper
 def _keep_loops(links: Array, core: Array, needs: Needs) -> None:
     """Take from the `core` every antenna that lies on no closed loop within it."""
+    baselines = needs.baselines if needs.baselines > 2 else 2
     shrinking = True
     while shrinking:
         shrinking = False
         for p in range(len(core)):
-            if core[p] and not _tied(links[p], core, max(needs.baselines, 2), needs.samples):
+            if core[p] and not _tied(links[p], core, baselines, needs.samples):
                 core[p] = False
                 shrinking = True
 
@@ -70,10 +71,10 @@ def _explore(links: Array, core: Array, side: Array, queue: Array, start: int) -
 
 
 @helper
-def _judge_groups(links: Array, core: Array, preference: Array, needs: Needs, causes: Array) -> None:
+def _judge_groups(links: Array, core: Array, preference: Array, needs: Needs, causes: Array, work: Array) -> None:
     """The largest sound group is kept; of equals, the one with the preferred antenna."""
-    side = np.zeros(len(core), np.int64)
-    queue = np.zeros(len(core), np.int64)
+    side = work[0]
+    queue = work[1]
     start = best_start = best_end = 0
     for seed in preference:
         if core[seed] and side[seed] == 0:
@@ -92,18 +93,24 @@ def _judge_groups(links: Array, core: Array, preference: Array, needs: Needs, ca
 
 
 @kernel
-def judge(samples: Array, allowed: Array, preference: Array, needs: Needs) -> Array:
-    """The cause over (graph, antenna), from the `samples[graph, antenna, antenna]` among the `allowed` antennas."""
-    causes = np.full(allowed.shape, TOO_LITTLE_DATA, np.uint8)
+def _judge(samples: Array, allowed: Array, preference: Array, needs: Needs, out: tuple[Array, ...]) -> None:
+    causes, cores, work = out
     for n in range(len(samples)):
         links = samples[n]
-        core = allowed[n].copy()
+        core = cores[n]
         _keep_loops(links, core, needs)
-        _judge_groups(links, core, preference, needs, causes[n])
+        _judge_groups(links, core, preference, needs, causes[n], work[n])
         for p in range(len(core)):
             hangs = allowed[n, p] and not core[p]
             if hangs and _tied(links[p], core, needs.baselines, _LONE_BASELINE_SAMPLES * needs.samples):
                 for q in range(len(core)):
                     if core[q] and links[p, q] > 0:
                         causes[n, p] = causes[n, q]
+
+
+def judge(samples: Array, allowed: Array, preference: Array, needs: Needs) -> Array:
+    """The cause over (graph, antenna), from the `samples[graph, antenna, antenna]` among the `allowed` antennas."""
+    causes = np.full(allowed.shape, TOO_LITTLE_DATA, np.uint8)
+    work = np.zeros((len(allowed), 2, allowed.shape[1]), np.int64)  # a kernel that allocates takes longer to compile
+    _judge(samples, allowed, preference, needs, (causes, allowed.copy(), work))
     return causes
