@@ -90,6 +90,23 @@ def cluster(folder, workers=2, memory="2GB", nanny=False):
 
 
 @contextmanager
+def tls_cluster(folder, certificates):
+    """Yields the address of a scheduler that speaks only TLS. Its two workers may not have joined yet."""
+
+    def flags(role):
+        files = {"ca-file": "ca.pem", "cert": f"{role}.pem", "key": f"{role}.key"}
+        return [f"--tls-{flag}={certificates / name}" for flag, name in files.items()]
+
+    (port,) = free_ports(1)
+    address = f"tls://127.0.0.1:{port}"
+    scheduler = [*_DASK, "scheduler", *_PRIVATE, "--port", port, *flags("scheduler")]
+    worker = [*worker_command(address, folder), *flags("worker")]
+    with processes(folder, [scheduler, worker, worker]):
+        wait_for(port)
+        yield address
+
+
+@contextmanager
 def separated_cluster(folder):
     """Yields the address, and live counts of the bytes between the scheduler (0) and two workers."""
     ports = free_ports(3)
