@@ -19,7 +19,6 @@ import numpy as np
 from daskcal.calibration.kernels.moments import Moments
 from daskcal.calibration.kernels.stack import Stack
 from daskcal.rime.coherency import BASES
-from daskcal.runtime.ahead import wait_for_compiler
 from daskcal.runtime.compiled import by_first_argument, helper, kernel, plain
 from daskcal.runtime.types import Array
 
@@ -129,7 +128,6 @@ def equations_of(sums: Moments | Stack, diagonal: bool, power: Array | None = No
     tables = _tables(sums.directions, sums.terms, sums.weight_sets, diagonal)
     if isinstance(sums, Stack):
         return DirectEquations(plain(sums.model), plain(sums.data), plain(sums.weight), power, tables)
-    wait_for_compiler()
     gram, cross = (plain(array).reshape(*array.shape[:2], -1, *array.shape[-2:]) for array in (sums.gram, sums.cross))
     return MomentEquations(gram, cross, power, tables)
 

@@ -8,7 +8,15 @@ import numpy as np
 
 from daskcal.calibration.kernels.block import Block
 from daskcal.calibration.kernels.constraints import DIAGONAL, FULL
-from daskcal.calibration.kernels.equations import Equations, Workspace, equations_of, joined, normal_blocks, split
+from daskcal.calibration.kernels.equations import (
+    Equations,
+    MomentEquations,
+    Workspace,
+    equations_of,
+    joined,
+    normal_blocks,
+    split,
+)
 from daskcal.calibration.kernels.moments import Moments, moments_of
 from daskcal.calibration.kernels.stack import Stack, samples_per_baseline, stack_of
 from daskcal.calibration.solvers import gauge, newton, sweeps
@@ -31,6 +39,7 @@ from daskcal.calibration.solvers.significance import (
     unknowns_per_receptor,
 )
 from daskcal.data.gain_types import GAIN_TYPES, GainType
+from daskcal.runtime.ahead import wait_for_compiler
 from daskcal.runtime.chunks import length
 from daskcal.runtime.chunks import split as split_range
 from daskcal.runtime.compiled import plain
@@ -114,6 +123,8 @@ def sweep(
     converged = np.zeros(len(gains), bool)
     steps = np.zeros(rows.shape[1:]), np.zeros(rows.shape[1:])
     project = sweeps.projection_of(gain_type)
+    if isinstance(equations, MomentEquations):
+        wait_for_compiler()
     sweeps.iterate(equations, task, scheme, project, Workspace.of(equations), costs, (iterations, converged, *steps))
     return joined(rows), iterations, converged
 
