@@ -1,8 +1,9 @@
-"""Set up `.venv` in this checkout with nothing but Python, then run the demo, the tests or the linters.
+"""Set up `.venv` in this checkout with nothing but Python, then run the demo, the tests, the linters or MkDocs.
 
 python3 run.py demo [DIR]
 python3 run.py test [PYTEST ARGUMENTS]
 python3 run.py lint
+python3 run.py docs
 """
 
 import subprocess
@@ -17,6 +18,7 @@ JOBS = {
     # A file stays with one process, which builds its fixtures once. tests/conftest.py puts the longest first.
     "test": [["pytest", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
+    "docs": [["mkdocs", "build"]],
 }
 
 

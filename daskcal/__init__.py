@@ -40,11 +40,13 @@ if TYPE_CHECKING:
     from daskcal.preprocess.flagging.job import flag, flag_outliers
     from daskcal.preprocess.weights.job import reweight
     from daskcal.report.page import write_report
+    from daskcal.report.plots import plot
     from daskcal.rime.jones.evaluation import evaluate_gains
     from daskcal.rime.predict import predict
     from daskcal.runtime.resources import resources
     from daskcal.simulation.job import Simulation, simulate
     from daskcal.sky.opening import open_sky
+    from daskcal.workflows.arrays import from_arrays
     from daskcal.workflows.conversion import convert
     from daskcal.workflows.reduction.job import Reduction, reduce
     from daskcal.workflows.running import run
@@ -69,6 +71,7 @@ _MODULES = {
     "evaluate_gains": "rime.jones.evaluation",
     "flag": "preprocess.flagging.job",
     "flag_outliers": "preprocess.flagging.job",
+    "from_arrays": "workflows.arrays",
     "image": "imaging.job",
     "info": "io.info",
     "open": "io.opening",
@@ -76,6 +79,7 @@ _MODULES = {
     "open_image": "io.images",
     "open_sky": "sky.opening",
     "open_station": "io.station.read",
+    "plot": "report.plots",
     "polcal": "calibration.calibrators.polcal",
     "predict": "rime.predict",
     "reduce": "workflows.reduction.job",
@@ -118,6 +122,7 @@ __all__ = [
     "evaluate_gains",
     "flag",
     "flag_outliers",
+    "from_arrays",
     "image",
     "info",
     "open",
@@ -125,6 +130,7 @@ __all__ = [
     "open_image",
     "open_sky",
     "open_station",
+    "plot",
     "polcal",
     "predict",
     "reduce",

@@ -1,4 +1,4 @@
-"""The `.daskcal` accessor of gains and images. Each method returns a matplotlib Figure, as the report shows it."""
+"""The `.daskcal` accessor of visibilities, gains and images."""
 
 from types import ModuleType
 from typing import Any
@@ -11,7 +11,7 @@ from daskcal.errors import InputError
 @xr.register_dataset_accessor("daskcal")
 @xr.register_datatree_accessor("daskcal")
 class Accessor:
-    """Plots of gains and images, as the methods of their `.daskcal`.
+    """The methods of `.daskcal`, on visibilities, gains and images. A notebook shows it as the verdict on a result.
 
     Examples
     --------
@@ -21,6 +21,7 @@ class Accessor:
     """
 
     def __init__(self, dataset: xr.Dataset | xr.DataTree) -> None:
+        self._whole = dataset
         self._dataset = dataset if isinstance(dataset, xr.Dataset) else dataset.to_dataset()
 
     def _plot(self, name: str, *arguments: Any) -> Any:
@@ -34,6 +35,57 @@ class Accessor:
         if not hasattr(module, name):
             raise InputError(f"there is no plot of {name} for a Dataset of {', '.join(map(str, self._dataset))}")
         return getattr(module, name)(self._dataset, *arguments)
+
+    def _repr_html_(self) -> str | None:
+        from daskcal.report.markup import verdict
+        from daskcal.report.verdict import headlines
+
+        summary = self._dataset.attrs.get("summary")
+        return summary and verdict(list(headlines(summary)), summary.get("warnings", ()))
+
+    def with_dates(self) -> xr.Dataset | xr.DataTree:
+        """The same visibilities with dates in UTC as their `time`, which every job takes too.
+
+        Returns
+        -------
+        Dataset or DataTree
+            As was given.
+
+        Examples
+        --------
+        >>> simulation = daskcal.simulate(antenna_count=6, times=4, channels=2, sources=2)
+        >>> (partition,) = simulation.visibilities.daskcal.with_dates().children.values()
+        >>> day = str(partition["time"].dt.date.values[0])
+        >>> partition.to_dataset().sel(time=day).sizes["time"]
+        4
+        """
+        from daskcal.data.conventions.reshaped import with_dates
+
+        whole = self._whole
+        return with_dates(whole) if isinstance(whole, xr.Dataset) else whole.map_over_datasets(with_dates)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw these visibilities, gains or images, as `daskcal.plot` does.
+
+        Parameters
+        ----------
+        **options : dict
+            Those of `daskcal.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The plot.
+
+        Examples
+        --------
+        >>> simulation = daskcal.simulate(antenna_count=6, times=4, channels=2, sources=2)
+        >>> simulation.visibilities.daskcal.plot(kind="uv")
+        <Plot size ...>
+        """
+        from daskcal.report.plots import plot
+
+        return plot(self._whole, **options)
 
     def plot_gains(self, *, against: str = "time", direction: int = 0) -> Any:
         """The amplitude and phase of every antenna's gains.

@@ -1,19 +1,20 @@
-"""The demonstration: simulate an observation with gain errors, calibrate it, and image it before and after."""
+"""The demonstration: a raw observation, with interference and a dead antenna, to a finished image and its report."""
 
 import logging
 from pathlib import Path
 
-from daskcal.calibration.job import calibrate
 from daskcal.errors import OutputError
 from daskcal.imaging.job import image
 from daskcal.io.images import open_image
 from daskcal.report.image_plots import compare_images
 from daskcal.report.page import write_report
 from daskcal.simulation.job import simulate
+from daskcal.workflows.reduction.job import reduce
 
 log = logging.getLogger("daskcal")
 
 PICTURE = "before-after.png"
+_TARGET = "target1"
 
 
 def run_demo(folder: Path, overwrite: bool) -> Path:
@@ -23,20 +24,30 @@ def run_demo(folder: Path, overwrite: bool) -> Path:
     observation = folder / "observation.ms"
     log.info("simulating %s (a first run also compiles the kernels)", observation)
     simulation = simulate(
-        times=60, integration="4min", sources=25, field_of_view="0.25deg", gain_phase="40deg", noise=0.3
+        raw=True,
+        faults="all",
+        antenna_count=16,
+        radius="1km",
+        times=60,
+        scans=5,
+        integration="8s",
+        duration="6h",
+        channels=32,
+        channel_width="2MHz",
+        sources=25,
+        gain_phase="10deg",
+        noise=0.4,
+        field_of_view="0.6deg",
     )
     simulation.write(observation, overwrite=overwrite)
 
-    log.info("calibrating")
-    job = calibrate(observation, model="MODEL_DATA", jones="diag", time_interval=10, corrected="CORRECTED_DATA")
-    job.write(folder / "calibration", overwrite=overwrite)
-
-    panels = {}
-    for name, data in (("before", "DATA"), ("after", "CORRECTED_DATA")):
-        log.info("imaging %s", data)
-        imaging = image(observation, data=data, size=384, cell="2.8arcsec", weighting="briggs", auto_threshold=5)
-        imaging.write(folder / name, overwrite=overwrite)
-        panels[f"{name.capitalize()} calibration"] = open_image(folder / name)
+    size = 256
+    cell = "10arcsec"
+    reduction = reduce(observation, correlations="XX,YY", size=size, cell=cell, weighting="briggs", beam="none")
+    images = reduction.write(folder / "reduced", overwrite=overwrite)["images"]
+    log.info("imaging the raw data for comparison, with all their faults")
+    raw = image(observation, field=_TARGET, method="dirty", size=size, cell=cell, weighting="briggs").compute()
+    panels = {"Raw data": raw, "After daskcal reduce": open_image(folder / "reduced" / images[_TARGET])}
     compare_images(panels).savefig(folder / PICTURE, dpi=90, bbox_inches="tight")
     log.info("the report is %s", write_report(folder))
     return folder / PICTURE

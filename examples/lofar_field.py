@@ -17,8 +17,9 @@ from daskcal.simulation.arrays import pointing_axes, transit_time
 from daskcal.simulation.graph import Observation
 from daskcal.sky.coordinates import direction_cosines, sky_position
 
-# Options of `image` and `selfcal` that hold every source and every baseline.
-IMAGE = {"size": 512, "cell": "28arcsec"}
+# Options of `image` and `selfcal` that hold every source and every baseline. The sky has only points, and wide
+# components would fit the gain errors on the few short baselines.
+IMAGE = {"size": 512, "cell": "28arcsec", "scales": "none"}
 
 SITE = np.radians([6.87, 52.91])
 CENTRE = Field("field", np.radians(160.0), np.radians(45.0))

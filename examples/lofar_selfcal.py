@@ -58,7 +58,7 @@ def main() -> None:
     results = {}
     for name, own in loops.items():
         results[name] = daskcal.selfcal(field.visibilities, **options | own).compute()["image"].to_dataset()
-    imaging = {name: options[name] for name in ("size", "cell", "channels", "spectral_terms")}
+    imaging = {name: options[name] for name in (*IMAGE, "channels", "spectral_terms")}
     perfect = daskcal.image(observe(given.seed, corrupted=False, **size).visibilities, **imaging).compute()
     results["no gain errors"] = perfect
     rms = {name: float(images["RESIDUAL_MFS"].std()) for name, images in results.items()}

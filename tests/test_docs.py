@@ -10,10 +10,10 @@ PAGES = [ROOT / "docs" / "getting-started.md", *sorted({ROOT / "README.md", *(RO
 
 
 def test_every_command_and_program_of_the_manual_runs(tmp_path, monkeypatch):
-    """In one folder, after those of the first page."""
+    """In one folder, after those of the first page. The tutorials have their own tests."""
     monkeypatch.chdir(tmp_path)
     commands = 0
-    for page in dict.fromkeys(PAGES):
+    for page in dict.fromkeys(page for page in PAGES if not page.stem.startswith("tutorial")):
         for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
             if language == "python":
                 exec(block, {})

@@ -63,6 +63,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook.cells.insert(0, nbformat.v4.new_code_cell(SET_UP))
     done = NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output["data"] for cell in done.cells for output in cell.get("outputs", ()) if "data" in output]
+    outputs = [output for output in outputs if any(output.values())]  # a finished progress bar is empty
     pictures = [base64.b64decode(output["image/png"]) for output in outputs if "image/png" in output]
     check, count = EXPECTED[path.stem]
     assert len(pictures) == count

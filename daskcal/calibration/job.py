@@ -29,10 +29,13 @@ from daskcal.io.outputs.saving import check_saveable, saving_variables, with_var
 from daskcal.io.outputs.signatures import run_signature
 from daskcal.io.zarr.provenance import stamp
 from daskcal.io.zarr.write import new_store
+from daskcal.options.base import without_defaults
 from daskcal.options.calibration import CalibrateOptions
 from daskcal.options.signatures import takes
 from daskcal.runtime.graphs import as_task, compute, compute_dataset, task
 from daskcal.runtime.memory.plans import plan_of
+from daskcal.runtime.notebooks.collection import dask_collection
+from daskcal.runtime.notebooks.display import card_html
 from daskcal.runtime.notices import announce, builds_job, with_build_warnings
 from daskcal.runtime.resources import Budget, current_budget
 from daskcal.runtime.resuming.journal import Journal, describe_run
@@ -52,6 +55,7 @@ class _Results:
     records: list[Delayed]
 
 
+@dask_collection
 class Calibration:
     """A calibration that is planned but not yet run. `calibrate` makes it.
 
@@ -82,6 +86,9 @@ class Calibration:
         sizes = len(problem.time), len(problem.frequency), len(problem.antennas), len(problem.directions)
         shown = ", ".join(f"{dim}: {size}" for dim, size in zip(GAIN_DIMS, sizes, strict=False))
         return f"<daskcal.Calibration of {self.options['jones']} gains ({shown})>"
+
+    def _repr_html_(self) -> str:
+        return card_html(repr(self), without_defaults(self.options, CalibrateOptions), self.options)
 
     def _assemble(self, solved: Solved, journal: Journal) -> _Results:
         problem = self._problem
@@ -276,7 +283,7 @@ class Calibration:
         """
         started = time.perf_counter()
         names = list(self._problem.outputs.dtypes)
-        folder = OutputFolder(output, [GAINS_STORE], overwrite)
+        folder = OutputFolder(output, [GAINS_STORE], overwrite, CalibrateOptions)
         run = describe_run(self.options, run_signature(self._problem.parts, self.options, names))
         if summary := folder.finished(run, resume):
             return summary

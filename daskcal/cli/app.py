@@ -10,6 +10,7 @@ import typer
 
 import daskcal
 from daskcal.cli import calibration, files, flagging, imaging, simulation, workflows
+from daskcal.cli.helping import Command, Group
 from daskcal.cli.process import print_log, tune_process
 
 USER_ERROR = 2
@@ -18,6 +19,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     simulation.demo,
     workflows.reduce,
     files.info,
+    files.plot,
     files.convert,
     files.split,
     files.repair,
@@ -50,10 +52,12 @@ def _root(
 
 
 def _app_of(commands: Sequence[Callable[..., None]]) -> typer.Typer:
-    group = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    group = typer.Typer(
+        cls=Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
     group.callback()(_root)
     for command in commands:
-        group.command()(command)
+        group.command(cls=Command)(command)
     return group
 
 

@@ -10,30 +10,19 @@ from daskcal.cli.flags import Running, with_flags
 
 @with_flags()
 def calibrate(inputs: Inputs, output: Output, *, given: Given, running: Running) -> None:
-    """Solve for antenna gains, and write DIR/gains.zarr.
-
-    For example, against a source list, with a solution every 80 seconds:
-
-    daskcal calibrate obs.ms -o cal --model sky.skymodel --time-interval 80s
-    """
+    """Solve for antenna gains, and write DIR/gains.zarr."""
     execute("calibrate", inputs, output, given, running)
 
 
 @with_flags(without=["report"])
 def bootstrap(inputs: Inputs, output: Output, *, given: Given, running: Running) -> None:
-    """Measure the fluxes of gain calibrators against a standard one. DIR then serves as a --model.
-
-    For example: daskcal bootstrap obs.ms -o fluxes --gains bandpass
-    """
+    """Measure the fluxes of gain calibrators against a standard one. DIR then serves as a --model."""
     execute("bootstrap", inputs, output, given, running)
 
 
 @with_flags(without=["report"])
 def polcal(inputs: Inputs, output: Output, *, given: Given, running: Running) -> None:
-    """Solve for leakage and for the cross-hand delay and phase, and write DIR/gains.zarr.
-
-    For example: daskcal polcal obs.ms -o polarisation --gains gains --model fluxes
-    """
+    """Solve for leakage and for the cross-hand delay and phase, and write DIR/gains.zarr."""
     execute("polcal", inputs, output, given, running)
 
 
@@ -50,26 +39,17 @@ def apply(
     given: Given,
     running: Running,
 ) -> None:
-    """Add corrected or residual data to INPUT, from known gains.
-
-    For example: daskcal apply obs.ms cal --corrected CORRECTED_DATA
-    """
+    """Add corrected or residual data to INPUT, from known gains."""
     execute("apply", inputs, None, given | {"gains": [gains, *(inner or ())]}, running)
 
 
 @with_flags(without=["report"])
 def predict(inputs: Inputs, *, given: Given, running: Running) -> None:
-    """Add the visibilities of a sky model to INPUT.
-
-    For example: daskcal predict obs.ms --model sky.skymodel
-    """
+    """Add the visibilities of a sky model to INPUT."""
     execute("predict", inputs, None, given, running)
 
 
 @with_flags(without=["overwrite", "resume", "report"])
 def reweight(inputs: Inputs, *, given: Given, running: Running) -> None:
-    """Weigh the visibilities of INPUT by their own scatter.
-
-    For example: daskcal reweight obs.ms --data CORRECTED_DATA
-    """
+    """Weigh the visibilities of INPUT by their own scatter."""
     execute("reweight", inputs, None, given, running)

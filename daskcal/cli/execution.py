@@ -1,6 +1,7 @@
 """The arguments that commands share, and the step from parsed values to a job that runs."""
 
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -31,8 +32,9 @@ def print_plan(plan: dict[str, Any]) -> None:
     print(f"written      {format_bytes(plan['written_bytes'])}")
 
 
-def execute(command: str, inputs: list[str], output: str | None, given: Given, running: Running) -> None:
-    """Plan a command's job, and draw, describe or run it."""
+@contextmanager
+def started(command: str, inputs: list[str], running: Running) -> Iterator[bool]:
+    """With a command's imports done and its resources set. Yields whether a child is compiling its solver."""
     local = running.scheduler is None
     reads_here = local and not running.dry_run
     with ExitStack() as stack:
@@ -42,11 +44,19 @@ def execute(command: str, inputs: list[str], output: str | None, given: Given, r
             if reads_here:
                 read_ahead(inputs)
             load_arrays(local)
-            from daskcal.workflows.steps import build, planner_of
+            from daskcal.workflows.steps import planner_of
 
             planner_of(command)
 
         stack.enter_context(resources(running))
+        yield compiling
+
+
+def execute(command: str, inputs: list[str], output: str | None, given: Given, running: Running) -> None:
+    """Plan a command's job, and draw, describe or run it."""
+    with started(command, inputs, running) as compiling:
+        from daskcal.workflows.steps import build
+
         job = build(command, inputs, given)
         # A plain calibration has less to compile than the child, so it takes over the child's last kernel.
         if compiling and command == "calibrate" and given["consensus"] is None:

@@ -1,4 +1,4 @@
-"""`daskcal info`, `convert`, `split` and `repair`."""
+"""`daskcal info`, `plot`, `convert`, `split` and `repair`."""
 
 import json
 from typing import Annotated
@@ -19,15 +19,31 @@ def info(
     given: Given,
     running: Running,
 ) -> None:
-    """List the scans, fields, windows and antennas, and with --flags how much of each is flagged.
-
-    For example: daskcal info obs.ms --flags
-    """
+    """List the scans, fields, windows and antennas, and with --flags how much of each is flagged."""
     from daskcal.io.zarr.provenance import jsonable
 
     with resources(running):
         found = daskcal.info(inputs, **given)
     print(json.dumps(jsonable(found), indent=2) if as_json else listing(found))
+
+
+@with_flags(without=["resume", "dry_run", "graph", "report"])
+def plot(
+    inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Visibilities, gains, or the folder of an image.")],
+    output: Annotated[str, Option("--output", "-o", metavar="FILE", help="A .png, .svg or .pdf.")],
+    *,
+    given: Given,
+    running: Running,
+) -> None:
+    """Draw visibilities of any size, gains, or an image."""
+    from daskcal.report.figures import picture_file, save_picture
+
+    target = picture_file(output, "--output")
+    if target.exists() and not running.overwrite:
+        raise daskcal.OutputError(f"{target} exists; pass --overwrite to replace it")
+    with resources(running):
+        save_picture(daskcal.plot(inputs, **given), target, dpi=110)
+    print(f"Look at {target}")
 
 
 @with_flags(without=["report"])
@@ -41,10 +57,7 @@ def convert(
     given: Given,
     running: Running,
 ) -> None:
-    """Write visibilities, gains, a sky or a model image in another format.
-
-    For example: daskcal convert obs.ms obs.zarr --time-average 30s
-    """
+    """Write visibilities, gains, a sky or a model image in another format."""
     execute("convert", inputs, output, given, running)
 
 
@@ -56,10 +69,7 @@ def split(
     given: Given,
     running: Running,
 ) -> None:
-    """Write a selection of the visibilities, averaged on request.
-
-    For example: daskcal split obs.ms target.ms --data CORRECTED_DATA --intent TARGET --time-average 30s
-    """
+    """Write a selection of the visibilities, averaged on request."""
     execute("split", inputs, output, given, running)
 
 

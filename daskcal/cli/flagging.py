@@ -9,7 +9,5 @@ def flag(inputs: Inputs, *, given: Given, running: Running) -> None:
     """Flag bad samples in INPUT, and keep its first flags as FLAG_BACKUP.
 
     A selection limits where the other options act. Alone, it is itself flagged.
-
-    For example: daskcal flag obs.ms --auto --shadow --edges 5%
     """
     execute("flag", inputs, None, given, running)

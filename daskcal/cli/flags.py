@@ -9,10 +9,12 @@ from typing import Annotated, Any, cast
 
 import typer
 
+from daskcal.cli.helping import EVERYTHING, help_text
 from daskcal.options.base import About, Option, Options, declared
 from daskcal.options.jobs import OPTIONS_OF
 
 _running = partial(About, panel="Running")
+_FORMS = {int: "N", float: "NUMBER", str: "TEXT", list[str]: "TEXT"}
 _WIDEST_FORM = 26  # a wider column of forms would leave no room for the help
 
 
@@ -53,9 +55,22 @@ def _flag(option: Option) -> Parameter:
     flag = option.flag
     if option.default is True:
         flag += f"/--no-{option.key}"
-    described = typer.Option(flag, metavar=form or None, help=text, rich_help_panel=about.panel)
+    described = typer.Option(
+        flag, metavar=form or _FORMS.get(_flag_type(option)), help=text, rich_help_panel=about.panel
+    )
     annotation = cast(Any, Annotated)[_flag_type(option), described]
     return Parameter(option.name, Parameter.KEYWORD_ONLY, default=option.default, annotation=annotation)
+
+
+def _print_all_help(context: typer.Context, wanted: bool) -> None:
+    if wanted:
+        print(help_text(context.command, everything=True), end="")
+        raise typer.Exit
+
+
+def _help_all() -> Parameter:
+    described = typer.Option("--help-all", callback=_print_all_help, is_eager=True)
+    return Parameter(EVERYTHING, Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, described])
 
 
 def with_flags(without: Sequence[str] = ()) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -70,6 +85,7 @@ def with_flags(without: Sequence[str] = ()) -> Callable[[Callable[..., None]], C
         of_run = [option for option in declared(Running).values() if option.name not in without]
 
         def parsed(**values: Any) -> None:
+            del values[EVERYTHING]
             running = Running(**{option.name: values.pop(option.name) for option in of_run})
             if of_job:
                 values["given"] = {option.name: values.pop(option.name) for option in of_job}
@@ -77,7 +93,7 @@ def with_flags(without: Sequence[str] = ()) -> Callable[[Callable[..., None]], C
 
         written = inspect.signature(command).parameters
         parameters = [parameter for name, parameter in written.items() if name not in ("given", "running")]
-        parameters += map(_flag, [*of_job, *of_run])
+        parameters += [*map(_flag, [*of_job, *of_run]), _help_all()]
         vars(parsed)["__signature__"] = inspect.Signature(parameters)
         parsed.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         parsed.__name__ = command.__name__

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import daskcal
-from daskcal.cli.execution import Given, resources
+from daskcal.cli.execution import Given, resources, started
 from daskcal.cli.flags import Running, with_flags
 
 _OF_PLANNED_JOBS = ("resume", "dry_run", "graph", "report")
@@ -19,8 +19,8 @@ def demo(
     *,
     running: Running,
 ) -> None:
-    """Simulate an observation, calibrate it, image it before and after, and write the report."""
-    with resources(running):
+    """Simulate a raw observation, reduce it to an image, and write the report."""
+    with started("reduce", [], running):
         from daskcal.demo import run_demo
 
         print(f"Look at {run_demo(folder, running.overwrite)}")
@@ -34,11 +34,6 @@ def simulate(
     given: Given,
     running: Running,
 ) -> None:
-    """Simulate an observation with gain errors and noise.
-
-    For example: daskcal simulate obs.ms --truth truth --sources 20
-
-    Or, with calibrators and faults: daskcal simulate raw.ms --raw --faults all
-    """
+    """Simulate an observation with gain errors and noise."""
     with resources(running):
         daskcal.simulate(**given).write(output, truth=truth, overwrite=running.overwrite)

@@ -36,16 +36,13 @@ class _Drawing:
 
 @with_flags(without=["report"])
 def reduce(inputs: Inputs, output: Output, *, given: Given, running: Running) -> None:
-    """Flag, calibrate and image a raw observation, and write a report. INPUT stays as it is.
-
-    For example: daskcal reduce obs.ms -o out --size 1024 --cell 4arcsec --stokes IQUV
-    """
+    """Flag, calibrate and image a raw observation, and write a report. INPUT stays as it is."""
     execute("reduce", inputs, output, given, replace(running, report=True))
 
 
 @with_flags()
 def run(
-    recipe: Annotated[str, Argument(metavar="RECIPE.yaml")],
+    recipe: Annotated[str, Argument(metavar="RECIPE.yaml", help="The steps, with their options.")],
     inputs: Annotated[
         list[str] | None, Argument(metavar="[INPUT...]", help="Paths, URLs or patterns, in place of the recipe's.")
     ] = None,
@@ -87,10 +84,7 @@ def report(
 
 
 def compile() -> None:
-    """Compile the kernels of all usual jobs now, so that no job waits for them.
-
-    For a cache that a cluster shares: NUMBA_CACHE_DIR=/shared/kernels daskcal compile
-    """
+    """Compile the kernels of all usual jobs now, so that no job waits for them."""
     from daskcal.workflows.compiling import compile_kernels
 
     folder = compile_kernels(lambda title: print(f"compiling for {title}", flush=True))

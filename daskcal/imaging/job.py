@@ -30,12 +30,15 @@ from daskcal.io.outputs.folder import OutputFolder
 from daskcal.io.outputs.signatures import run_signature
 from daskcal.io.zarr.provenance import stamp
 from daskcal.io.zarr.write import new_store, new_variables
+from daskcal.options.base import without_defaults
 from daskcal.options.imaging import ImageOptions
 from daskcal.options.signatures import takes
 from daskcal.options.units import choice, format_angle
 from daskcal.rime.models import described
 from daskcal.runtime.graphs import as_task, compute, compute_dataset
 from daskcal.runtime.location import Location
+from daskcal.runtime.notebooks.collection import dask_collection
+from daskcal.runtime.notebooks.display import card_html
 from daskcal.runtime.notices import builds_job, with_build_warnings
 from daskcal.runtime.resuming.journal import Journal, describe_run
 from daskcal.runtime.types import PathLike
@@ -50,6 +53,7 @@ FACETS = "facets.reg"
 PRODUCTS = [IMAGE_STORE, *map(fits_name, UNITS), SOURCES, SKY_MODEL, SPECTRA, FACETS]
 
 
+@dask_collection
 class Imaging:
     """Imaging that is planned but not yet run. `image` makes it.
 
@@ -82,6 +86,9 @@ class Imaging:
     def __repr__(self) -> str:
         shown = ", ".join(f"{name} {self.options[name]}" for name in ("method", "size", "cell", "channels", "stokes"))
         return f"<daskcal.Imaging: {shown}>"
+
+    def _repr_html_(self) -> str:
+        return card_html(repr(self), without_defaults(self.options, ImageOptions), self.options)
 
     @property
     def dirty(self) -> xr.Dataset:
@@ -189,7 +196,7 @@ class Imaging:
         (1, 1, 32, 32)
         """
         started = time.perf_counter()
-        folder = OutputFolder(output, PRODUCTS, overwrite)
+        folder = OutputFolder(output, PRODUCTS, overwrite, ImageOptions)
         run = describe_run(self.options, run_signature(self._method.problem.parts, self.options))
         if summary := folder.finished(run, resume):
             return summary

@@ -13,6 +13,7 @@ from daskcal.io.casa.table import open_casa_table
 from daskcal.io.kinds import kind_of
 from daskcal.io.outputs.staging import settle
 from daskcal.io.zarr.read import read_result
+from daskcal.options.values import numbers_in
 from daskcal.runtime.location import Location
 from daskcal.runtime.types import Array
 
@@ -72,7 +73,7 @@ def open_gains(source: Any, *, term: str | None = None, frequencies: Any = None)
     elif h5parm := _h5parm_at(source):
         from daskcal.io.h5parm.read import read_h5parm
 
-        gains = read_h5parm(h5parm, term, frequencies)
+        gains = read_h5parm(h5parm, term, numbers_in(frequencies, "Hz", "frequencies"))
     else:
         location = Location.of(source)
         store = location / GAINS_STORE if (location / GAINS_STORE).exists() else location

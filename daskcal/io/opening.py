@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from daskcal.data.conventions.reshaped import in_schema_order, remember_children, tree_of
 from daskcal.data.conventions.standard import noted, standardised
 from daskcal.data.partition import Partition, partitions
 from daskcal.data.schema import SAMPLE_DIMS
@@ -22,7 +23,7 @@ from daskcal.io.outputs.staging import settle
 from daskcal.runtime.location import Location
 from daskcal.runtime.types import PathLike
 
-Visibilities: TypeAlias = xr.DataTree | PathLike | Sequence[PathLike]
+Visibilities: TypeAlias = xr.DataTree | xr.Dataset | PathLike | Sequence[PathLike]
 
 
 def _read_groups(location: Location) -> dict[str, xr.Dataset]:
@@ -115,9 +116,10 @@ def open(source: Visibilities) -> xr.DataTree:
 
     Parameters
     ----------
-    source : str, os.PathLike, list of those, or xarray.DataTree
+    source : str, os.PathLike, list of those, xarray.DataTree or xarray.Dataset
         A Measurement Set, a UVFITS or UVH5 file, a zarr store (a path or an fsspec URL), several of them,
-        or a tree such as xarray-ms and xradio give.
+        or a tree such as xarray-ms and xradio give. A tree from here, or the Dataset of one of its partitions, may have
+        been through `sel`, `isel`, `where`, `transpose` and `chunk`.
 
     Returns
     -------
@@ -132,9 +134,13 @@ def open(source: Visibilities) -> xr.DataTree:
     >>> dict(partition["VISIBILITY"].sizes)
     {'time': 4, 'baseline_id': 15, 'frequency': 2, 'polarization': 4}
     """
+    if isinstance(source, xr.Dataset):
+        source = tree_of(source)
     if isinstance(source, xr.DataTree):
         root = source.copy() if source.parent else source
-        tree = root.map_over_datasets(lambda dataset: standardised(lazy_group(dataset.copy()), "the tree"))
+        tree = root.map_over_datasets(
+            lambda dataset: standardised(lazy_group(in_schema_order(dataset.copy())), "the tree")
+        )
     elif isinstance(source, str | os.PathLike | Sequence):
         paths = [source] if isinstance(source, str | os.PathLike) else source
         locations = [Location.of(path) for path in paths]
@@ -145,10 +151,13 @@ def open(source: Visibilities) -> xr.DataTree:
         if len(locations) > 1:
             _note_overlaps(tree)
     else:
-        raise InputError(f"cannot open a {type(source).__name__}; give a path, a list of paths or an xarray DataTree")
+        raise InputError(
+            f"cannot open a {type(source).__name__}; give a path, a list of paths or an xarray DataTree; "
+            "daskcal.from_arrays takes arrays"
+        )
     _check_nothing_is_skipped(tree)
     partitions(tree)
-    return tree
+    return remember_children(tree)
 
 
 def identities(parts: Sequence[Partition]) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from typing import Any
 
 from daskcal.errors import OptionError
 from daskcal.options.units import choice, in_range
+from daskcal.options.values import plain_value
 
 REQUIRED = Parameter.empty
 
@@ -110,14 +111,17 @@ class Options:
     """The base of each job's options. Making one checks every value against its declaration.
 
     A field is declared as ``name: Annotated[type, About(...)] = default``. `WITHOUT` names the inherited ones
-    that a job does not offer.
+    that a job does not offer. Quantities, positions and dates become the text that a command line would have.
     """
 
     WITHOUT: typing.ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for option in declared(type(self)).values():
-            option.check(getattr(self, option.name))
+            about = option.about
+            value = plain_value(getattr(self, option.name), option.name.replace("_", " "), about.form, about.unit)
+            object.__setattr__(self, option.name, value)
+            option.check(value)
 
     def as_dict(self) -> dict[str, Any]:
         """The values by name, as a job shows and stores them."""
@@ -135,3 +139,17 @@ def declared(kind: type) -> Mapping[str, Option]:
         default = getattr(kind, field.name, REQUIRED)
         options.append(Option(field.name, annotation, default, about, not field.kw_only, field.name not in own))
     return {option.name: option for option in sorted(options, key=lambda option: option.inherited)}
+
+
+def without_defaults(values: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    """Of `values` by name, those that were given or derived."""
+    defaults = {name: option.default for name, option in declared(kind).items()}
+
+    def is_default(name: str, value: Any) -> bool:
+        return value is None or (isinstance(value, str | int | float) and value == defaults.get(name))
+
+    return {name: value for name, value in values.items() if not is_default(name, value)}
+
+
+def changed_options(options: Options) -> dict[str, Any]:
+    return without_defaults(options.as_dict(), type(options))

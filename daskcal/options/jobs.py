@@ -5,6 +5,7 @@ from daskcal.options.calibration import ApplyOptions, CalibrateOptions
 from daskcal.options.calibrators import BootstrapOptions, PolcalOptions
 from daskcal.options.flagging import FlagOptions
 from daskcal.options.imaging import ImageOptions, SelfcalOptions
+from daskcal.options.plotting import PlotOptions
 from daskcal.options.reduction import ReduceOptions
 from daskcal.options.simulation import SimulateOptions
 from daskcal.options.splitting import InfoOptions, SplitOptions
@@ -26,4 +27,5 @@ OPTIONS_OF: dict[str, type[Options]] = {
     "image": ImageOptions,
     "selfcal": SelfcalOptions,
     "reduce": ReduceOptions,
+    "plot": PlotOptions,
 }

@@ -19,6 +19,7 @@ from daskcal.data.usable import load_samples
 from daskcal.errors import InputError
 from daskcal.io import opening
 from daskcal.io.ms.creating.archives import is_archive_group, other_columns
+from daskcal.options.values import plain_value
 from daskcal.runtime.compiled import kernel, plain
 from daskcal.runtime.graphs import as_array, mosaic, task, tree_reduce
 from daskcal.runtime.resources import current_budget
@@ -243,6 +244,8 @@ def average(
     24.0
     """
     tree = opening.open(visibilities)
+    time_interval = plain_value(time_interval, "time interval")
+    freq_interval = plain_value(freq_interval, "freq interval")
     nodes: dict[str, xr.Dataset] = {}
     for part in partitions(tree):
         name = node_name(part)

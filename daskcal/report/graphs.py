@@ -8,10 +8,7 @@ from dask.core import toposort
 from dask.delayed import Delayed
 from dask.utils import key_split
 
-from daskcal.io.outputs.folder import write_file
-from daskcal.options.units import choice
-from daskcal.report.figures import panels
-from daskcal.runtime.location import Location
+from daskcal.report.figures import panels, picture_file, save_picture
 from daskcal.runtime.types import PathLike
 
 # Tasks that only pick, join or reshape.
@@ -75,10 +72,9 @@ def _draw(axes: Any, counts: Counter[str], edges: set[tuple[str, str]]) -> None:
 
 def draw_graphs(graphs: Mapping[str, Delayed], file: PathLike) -> None:
     """Side by side, under their titles. A red arrow goes back to an earlier kind, as in an iteration."""
-    target = Location.of(file)
-    choice(target.suffix, (".png", ".svg", ".pdf"), "the extension of --graph")
+    target = picture_file(file, "--graph")
     figure, (row,) = panels(1, len(graphs), width=4.2, height=6.5)
     for axes, (title, graph) in zip(row, graphs.items(), strict=True):
         _draw(axes, *task_kinds(graph))
         axes.set_title(title, parse_math=False)
-    write_file(target, lambda path: figure.savefig(path, dpi=80))
+    save_picture(figure, target, dpi=80)

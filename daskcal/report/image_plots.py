@@ -8,41 +8,56 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
+from daskcal.data.images import band_beam
 from daskcal.errors import InputError
 from daskcal.imaging.products.findings import mean_plane
 from daskcal.imaging.products.quality import chosen_pixels
 from daskcal.imaging.statistics import robust_rms
 from daskcal.io.fits import fits_header
-from daskcal.options.units import choice
+from daskcal.options.units import choice, format_angle
 from daskcal.report.figures import Plot, panels
 from daskcal.runtime.types import Array
 
 
-def _draw(axes: Any, images: xr.Dataset, plane: Array, norm: Any) -> Any:
-    l, m = (np.degrees(images[axis].to_numpy()) * 60 for axis in "lm")
-    axes.set(xlabel="offset to the east (arcmin)", ylabel="offset to the north (arcmin)")
-    return axes.imshow(plane, origin="lower", extent=(l[0], l[-1], m[0], m[-1]), norm=norm, cmap="inferno")
+def _stretch(plane: Array, noise: float) -> AsinhNorm:
+    """Linear in the noise, and logarithmic above."""
+    high = float(np.abs(plane).max()) or 1.0
+    width = max(5 * noise, 1e-4 * high)
+    return AsinhNorm(linear_width=width, vmin=max(min(float(plane.min()), 0), -width), vmax=high)
 
 
-def compare_images(results: Mapping[str, xr.Dataset], name: str = "RESTORED") -> Figure:
-    """Images side by side on one colour scale, each titled with its label and its rms."""
-    planes = {label: mean_plane(images, name) for label, images in results.items()}
-    noise = {label: robust_rms(plane) for label, plane in planes.items()}
-    low = min(noise.values())
-    high = max(float(plane.max()) for plane in planes.values())
-    norm = AsinhNorm(linear_width=max(10 * low, 1e-4 * high), vmin=-3 * low, vmax=high)
-    figure = Figure(figsize=(5.2 * len(results) + 1, 5), layout="constrained")
-    row = figure.subplots(1, len(results), squeeze=False)[0]
-    for axes, (label, plane) in zip(row, planes.items(), strict=True):
-        shown = _draw(axes, results[label], plane, norm)
-        axes.set_title(f"{label}: rms {1e3 * noise[label]:.3g} mJy/beam")
-    figure.colorbar(shown, ax=row, label="Jy/beam", shrink=0.9)
+def compare_images(results: Mapping[str, xr.Dataset]) -> Figure:
+    """Images side by side, each on its own scale, and titled with its label and its dynamic range."""
+    figure, (row,) = panels(1, len(results), width=5.2, height=5.2)
+    for axes, (label, images) in zip(row, results.items(), strict=True):
+        plane = mean_plane(images, _main(images))
+        noise = robust_rms(plane)
+        l, m = (np.degrees(images[axis].to_numpy()) * 60 for axis in "lm")
+        axes.imshow(
+            plane, origin="lower", extent=(l[0], l[-1], m[0], m[-1]), norm=_stretch(plane, noise), cmap="inferno"
+        )
+        axes.set(xlabel="offset to the east (arcmin)", ylabel="offset to the north (arcmin)")
+        axes.set_title(f"{label}: peak over rms {plane.max() / noise:.0f}")
     return figure
 
 
 def _main(images: xr.Dataset) -> str:
     return "RESTORED" if "RESTORED" in images else "DIRTY"
+
+
+def _draw_beam(axes: Any, images: xr.Dataset) -> None:
+    """In the lower left corner. North is up and east is left, so position angles run anticlockwise."""
+    major, minor, angle = band_beam(images)
+    if not np.isfinite([major, minor, angle]).all():
+        return
+    cell = images.attrs["cell"]
+    place = 0.02 * images.sizes["l"] + major / cell / 2
+    style = {"facecolor": "white", "edgecolor": "black", "linewidth": 0.4}
+    axes.add_patch(Ellipse((place, place), minor / cell, major / cell, angle=np.degrees(angle), **style))
+    text = f"beam {format_angle(major)} \N{MULTIPLICATION SIGN} {format_angle(minor)}"
+    axes.text(2 * place, place, text, color="white", fontsize=7, va="center")
 
 
 def image(images: xr.Dataset, name: str | None) -> Plot:
@@ -54,11 +69,10 @@ def image(images: xr.Dataset, name: str | None) -> Plot:
         figure, ((axes,),) = panels(
             width=6.4, height=5.2, subplot_kw={"projection": WCS(fits_header(images, name)).celestial}
         )
-    high = float(np.abs(plane).max()) or 1.0
-    noise = 0 if name == "MODEL" else robust_rms(plane)
-    width = max(5 * noise, 1e-4 * high)
-    norm = AsinhNorm(linear_width=width, vmin=max(min(float(plane.min()), 0), -width), vmax=high)
+    norm = _stretch(plane, 0 if name == "MODEL" else robust_rms(plane))
     shown = axes.imshow(plane, origin="lower", norm=norm, cmap="inferno")
+    if images[name].attrs.get("units") == "Jy/beam" and "BEAM" in images:
+        _draw_beam(axes, images)
     ticks = [0, *(float(f"{value:.1g}") for value in norm.inverse(np.linspace(norm(0.0), 1, 6))[1:-1])]
     figure.colorbar(shown, label=images[name].attrs.get("units", ""), format="%.3g", ticks=ticks)
     for coordinate, label in zip(axes.coords, ("right ascension", "declination"), strict=True):

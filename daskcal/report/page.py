@@ -17,6 +17,7 @@ from daskcal.io.outputs.staging import settle
 from daskcal.report import gain_plots, image_plots, markup
 from daskcal.report.figures import bars, panels
 from daskcal.report.reduction import is_reduction, reduction_sections
+from daskcal.report.verdict import headlines
 from daskcal.runtime.location import Location
 from daskcal.runtime.resuming.journal import writing
 from daskcal.runtime.types import PathLike
@@ -38,10 +39,15 @@ _NOT_FIGURES = (
 
 
 def _gains(table: xr.Dataset, title: str) -> Iterator[str]:
-    yield f"<h3>{escape(title)}</h3>"
+    """Curves for each antenna in the first direction, if they have room; and maps of the others."""
+    yield markup.heading(title, 3)
     for direction in range(min(table.sizes["direction"], _MOST_DIRECTIONS)):
         for against in [dim for dim in ("time", "frequency") if table.sizes[dim] > 1] or ["time"]:
-            yield markup.picture(gain_plots.gains(table, against, direction), f"gains against {against}")
+            if direction or table.sizes["antenna_name"] > gain_plots.MOST_PANELS:
+                yield markup.picture(gain_plots.gains(table, against, direction), f"gains against {against}")
+            else:
+                yield markup.picture(gain_plots.curves(table, "amplitude", against), f"gains against {against}")
+                yield markup.picture(gain_plots.curves(table, "phase", against), f"phases against {against}")
     names = ("flags", "convergence", "residuals") if "ITERATIONS" in table else ("flags",)
     for name in names:
         yield markup.picture(getattr(gain_plots, name)(table), name)
@@ -84,13 +90,12 @@ def _section(folder: Location, titled: bool) -> Iterator[str]:
         if term != "zarr.json":
             tables[f"Term {term}"] = open_gains(folder.url, term=term)
     images = open_image(folder.url) if (folder / IMAGE_STORE).exists() else xr.Dataset()
-    found = summary.get("warnings", ())
-    yield markup.verdict(found)
+    yield markup.verdict(list(headlines(summary)), summary.get("warnings", ()))
     rows = [("input", [entry["location"] for entry in summary.get("inputs", ())])]
     for key, value in summary.items():
         if key not in _NOT_FIGURES and value != []:
             rows.append((key.replace("_", " "), value))
-    yield markup.table(rows)
+    yield f"<details><summary>Figures</summary>{markup.table(rows)}</details>"
     options = ((key.replace("_", "-"), value) for key, value in summary.get("options", {}).items() if value is not None)
     yield f"<details><summary>Options</summary>{markup.table(options)}</details>"
     if "rounds" in summary:

@@ -1,21 +1,25 @@
 """The report of a reduction, or of its recipe: a verdict, the images, and then each step's evidence."""
 
+import itertools
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
-from daskcal.data.partition import antennas_present, partitions
+from daskcal.data.partition import partitions
+from daskcal.errors import NoDataError
 from daskcal.io import opening
 from daskcal.io.gains import open_gains
 from daskcal.io.images import open_image
-from daskcal.report import image_plots, reduction_plots
-from daskcal.report.baselines import baseline_sums
+from daskcal.options.units import listed
+from daskcal.report import gain_plots, image_plots, reduction_plots, visibility_plots
 from daskcal.report.markup import heading, picture, table, verdict
-from daskcal.runtime.graphs import compute
+from daskcal.report.verdict import headlines
 from daskcal.runtime.location import Location
 from daskcal.workflows.reduction import steps
 from daskcal.workflows.reduction.job import REDUCTION, step_warnings
 from daskcal.workflows.running import step_summaries
+from daskcal.workflows.splitting import split
 
 Summaries = Mapping[str, Mapping[str, Any]]
 
@@ -70,13 +74,19 @@ def _fluxes(fluxes: Summaries) -> Iterator[str]:
     yield picture(reduction_plots.spectra(dict(list(fluxes.items())[:_MOST_FIELDS])), "spectra of the calibrators")
 
 
-def _calibrated(folder: Location, calibrators: list[str]) -> str:
-    parts = partitions(opening.open((folder / steps.CALIBRATED).url))
-    by_field = {name: [part for part in parts if part.field.name == name] for name in calibrators[:_MOST_FIELDS]}
-    by_field = {name: own for name, own in by_field.items() if own}
-    sums = compute(*(baseline_sums(own, antennas_present(parts)) for own in by_field.values()))
-    figure = reduction_plots.against_length(dict(zip(by_field, sums, strict=True)))
-    return picture(figure, "amplitude and phase against baseline length")
+def _calibrated(folder: Location, calibrators: list[str]) -> Iterator[str]:
+    """The parallel hands, with a point for each baseline and scan."""
+    tree = opening.open((folder / steps.CALIBRATED).url)
+    parts = partitions(tree)
+    for name in [name for name in calibrators if any(part.field.name == name for part in parts)][:_MOST_FIELDS]:
+        own = [part for part in parts if part.field.name == name]
+        hands = {hand for part in own for hand in itertools.compress(part.correlations, part.slots % 3 == 0)}
+        means = split(tree, field=[name], correlations=sorted(hands), time_average="scan", freq_average="window")
+        means = partitions(means.compute())
+        for show in ("amplitude", "phase"):
+            with suppress(NoDataError):
+                figure = visibility_plots.samples(means, "Calibrated data", show, "length")
+                yield picture(figure, f"{show} against baseline length")
 
 
 def _solutions(folder: Location, summaries: Summaries) -> Iterator[str]:
@@ -85,7 +95,19 @@ def _solutions(folder: Location, summaries: Summaries) -> Iterator[str]:
         (steps.GAINS, "G", "time", "Gains"),
     ):
         if step in summaries and (folder / step / "gains.zarr" / "terms" / term).exists():
-            yield picture(reduction_plots.curves(open_gains((folder / step).url, term=term), against, title), title)
+            gains = open_gains((folder / step).url, term=term).compute()
+            yield heading(title, 3)
+            if gains.sizes["antenna_name"] > gain_plots.MOST_PANELS:
+                yield picture(gain_plots.gains(gains, against, 0), title)
+            else:
+                yield from (picture(gain_plots.curves(gains, show, against), title) for show in ("amplitude", "phase"))
+
+
+def _headlines(summaries: Summaries) -> Iterator[str]:
+    if steps.GAINS in summaries:
+        yield f"Calibrators: {' '.join(headlines(summaries[steps.GAINS]))}"
+    for summary in _of_command(summaries, "image", "selfcal").values():
+        yield f"{', '.join(listed(summary['options'].get('field'))) or 'Image'}: {' '.join(headlines(summary))}"
 
 
 def is_reduction(folder: Location) -> bool:
@@ -98,7 +120,7 @@ def reduction_sections(folder: Location) -> Iterator[str]:
     """An edited recipe may lack any step, so each part is there only if its step is."""
     summaries = step_summaries(folder)
     own = json.loads((folder / REDUCTION).read()) if (folder / REDUCTION).exists() else {}
-    yield verdict([*own.get("doubts", ()), *step_warnings(summaries)])
+    yield verdict(list(_headlines(summaries)), [*own.get("doubts", ()), *step_warnings(summaries)])
     yield table(own.get("decisions", {}).items())
     if _of_command(summaries, "image", "selfcal"):
         yield heading("Images")
@@ -117,4 +139,5 @@ def reduction_sections(folder: Location) -> Iterator[str]:
         yield from _fluxes(summaries[steps.FLUXES]["fluxes"])
     calibrators = summaries.get(steps.GAINS, {}).get("options", {}).get("field")
     if isinstance(calibrators, list) and (folder / steps.CALIBRATED).exists():
-        yield heading("Calibrated calibrators") + _calibrated(folder, calibrators)
+        yield heading("Calibrated calibrators")
+        yield from _calibrated(folder, calibrators)

@@ -1,10 +1,11 @@
 """The one way in which daskcal warns: on its log, which the command prints and keeps, and as a Python warning."""
 
+import importlib
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, Protocol, TypeVar
 
 from daskcal.errors import DaskcalWarning
@@ -40,8 +41,16 @@ Arguments = ParamSpec("Arguments")
 Job = TypeVar("Job", bound=_Job)
 
 
+def _plan_again(module: str, name: str, args: Any, kwargs: Any) -> Any:
+    """By name, which is how a decorated function can go to another process."""
+    return getattr(importlib.import_module(module), name)(*args, **kwargs)
+
+
 def builds_job(build: Callable[Arguments, Job]) -> Callable[Arguments, Job]:
-    """Hand the warnings that `build` gives, in whatever it reads, to the job that it returns."""
+    """Hand the warnings that `build` gives, in whatever it reads, to the job that it returns.
+
+    The job also learns the call that planned it.
+    """
 
     @wraps(build)
     def listening(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Job:
@@ -52,6 +61,7 @@ def builds_job(build: Callable[Arguments, Job]) -> Callable[Arguments, Job]:
         finally:
             _listeners.reset(token)
         job._build_warnings = heard
+        vars(job)["_planned_by"] = partial(_plan_again, build.__module__, build.__name__, args, kwargs)
         return job
 
     return listening

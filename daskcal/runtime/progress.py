@@ -1,10 +1,12 @@
-"""Progress of long work: a bar on a terminal, an occasional log line elsewhere."""
+"""Progress of long work: a bar on a terminal or in a notebook, an occasional log line elsewhere."""
 
 import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from daskcal.runtime.notebooks.display import in_notebook, notebook_bar
 
 log = logging.getLogger("daskcal")
 
@@ -15,7 +17,12 @@ Report = Callable[[float, str], None]
 
 @contextmanager
 def progress(label: str) -> Iterator[Report]:
-    """Yields `report(fraction_done, note)`. It is silent unless the `daskcal` logger shows INFO."""
+    """Yields `report(fraction_done, note)`. Outside a notebook it is silent unless the `daskcal` logger shows INFO."""
+    if in_notebook():
+        with notebook_bar(label) as draw:
+            yield draw
+        return
+
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress

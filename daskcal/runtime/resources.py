@@ -12,6 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 
 from daskcal.options.units import BYTES, format_bytes, in_range, quantity
+from daskcal.options.values import plain_value
 from daskcal.runtime.cluster import active_client, check_workers, connect
 from daskcal.runtime.memory.budget import BASE_BYTES, Budget
 
@@ -81,7 +82,7 @@ def resources(
         in_range(threads, 1, 4096, "threads")
         settings["num_workers"] = threads
     if memory is not None:
-        settings["daskcal.memory"] = quantity(memory, BYTES | {"": 1.0}, "memory", "4GB")
+        settings["daskcal.memory"] = quantity(plain_value(memory, "memory"), BYTES | {"": 1.0}, "memory", "4GB")
     if scheduler is None and active_client() is None:
         settings["array.rechunk.method"] = "tasks"  # Dask would import `distributed` to come to the same choice
     with ExitStack() as stack:

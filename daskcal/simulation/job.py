@@ -12,6 +12,7 @@ import xarray as xr
 from daskcal.calibration.results import gain_coordinates
 from daskcal.data import intervals
 from daskcal.data.conventions.earth import site_of
+from daskcal.data.conventions.reshaped import remember_children
 from daskcal.data.gains import GAIN_DIMS, GAINS_STORE
 from daskcal.data.partition import Partition, partitions
 from daskcal.data.schema import Antennas, Field, Window
@@ -21,6 +22,7 @@ from daskcal.io.outputs.folder import OutputFolder
 from daskcal.io.station.layouts import read_layout
 from daskcal.io.zarr.provenance import stamp
 from daskcal.io.zarr.write import new_store
+from daskcal.options.base import without_defaults
 from daskcal.options.signatures import takes_only
 from daskcal.options.simulation import SimulateOptions
 from daskcal.options.units import HERTZ, METRES, RADIANS, SECONDS, angle, quantity
@@ -32,6 +34,7 @@ from daskcal.rime.models import described, patch_directions
 from daskcal.runtime.chunks import length, split
 from daskcal.runtime.graphs import as_array, compute, task
 from daskcal.runtime.location import Location
+from daskcal.runtime.notebooks.display import card_html
 from daskcal.runtime.notices import builds_job, with_build_warnings
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.types import PathLike
@@ -83,7 +86,7 @@ class Simulation:
         options: dict[str, Any],
         truth: xr.DataTree | None = None,
     ) -> None:
-        self.visibilities = visibilities
+        self.visibilities = remember_children(visibilities)
         self.gains = gains
         self.sky = sky
         self.options = options
@@ -96,6 +99,9 @@ class Simulation:
             return f"<daskcal.Simulation of {sum(math.prod(part.shape) for part in parts)} visibilities of {fields}>"
         shape = " x ".join(map(str, parts[0].shape))
         return f"<daskcal.Simulation of {shape} visibilities from {self.sky.sizes['source']} sources>"
+
+    def _repr_html_(self) -> str:
+        return card_html(repr(self), without_defaults(self.options, SimulateOptions), self.options)
 
     def write(self, output: PathLike, *, truth: PathLike | None = None, overwrite: bool = False) -> None:
         """Write the visibilities, chunk by chunk.
@@ -116,7 +122,8 @@ class Simulation:
         >>> daskcal.open_sky("truth/sky.skymodel").sizes["source"]
         2
         """
-        folder = None if truth is None else OutputFolder(truth, [GAINS_STORE, _SKY_FILE, _TRUTH_STORE], overwrite)
+        products = [GAINS_STORE, _SKY_FILE, _TRUTH_STORE]
+        folder = None if truth is None else OutputFolder(truth, products, overwrite, SimulateOptions)
         if folder:
             folder.check_free()
         Conversion(self.visibilities).write(output, overwrite=overwrite)

@@ -114,9 +114,9 @@ def test_commands_have_the_options_and_defaults_of_the_api(name, function):
 def test_demo(tmp_path):
     subprocess.run([sys.executable, "-m", "daskcal", "demo"], cwd=tmp_path, check=True, capture_output=True)
     folder = tmp_path / "daskcal-demo"
-    before, after = (
-        json.loads((folder / name / "summary.json").read_text())["residual_rms"]["I"] for name in ("before", "after")
-    )
-    assert after < before / 5
+    summary = json.loads((folder / "reduced" / "images" / "target1" / "summary.json").read_text())
+    assert summary["converged"]
+    assert summary["residual_rms"]["I"] < 1.5 * summary["thermal_noise"]
+    assert "flags by cause" in (folder / "report.html").read_text()
     assert imread(folder / "before-after.png").std() > 0.1
     assert command("demo", folder) == 2

@@ -20,6 +20,7 @@ from daskcal.io.outputs.folder import OutputFolder
 from daskcal.io.outputs.signatures import run_signature
 from daskcal.io.zarr.provenance import stamp
 from daskcal.io.zarr.write import new_store
+from daskcal.options.base import without_defaults
 from daskcal.options.calibration import ApplyOptions
 from daskcal.options.calibrators import CalibratorOptions
 from daskcal.rime.calibrators import CALIBRATORS_FILE, calibrators_json
@@ -27,6 +28,8 @@ from daskcal.rime.jones.named import NAMED_TERMS
 from daskcal.rime.jones.suitability import frequencies_of
 from daskcal.rime.models import described
 from daskcal.runtime.graphs import compute
+from daskcal.runtime.notebooks.collection import dask_collection
+from daskcal.runtime.notebooks.display import card_html
 from daskcal.runtime.notices import announce, with_build_warnings
 from daskcal.runtime.resuming.journal import describe_run
 from daskcal.runtime.types import PathLike
@@ -75,6 +78,7 @@ def _before_the_feeds_turn(gains: Any, parts: Sequence[Partition]) -> list[Any]:
     return kept
 
 
+@dask_collection
 class CalibratorJob(ABC):
     """A measurement on calibrators that is planned but not yet run. `bootstrap` and `polcal` make it.
 
@@ -89,6 +93,7 @@ class CalibratorJob(ABC):
     def __init__(self, visibilities: opening.Visibilities, options: CalibratorOptions) -> None:
         self._tree = opening.open(visibilities)
         self._parts = _calibrator_parts(self._tree, options)
+        self._kind = type(options)
         self._data = options.data
         fields = field_names(self._parts)
         self.options = {name: described(value) for name, value in options.as_dict().items()} | {"field": fields}
@@ -97,6 +102,12 @@ class CalibratorJob(ABC):
             applying = ApplyOptions(gains, corrected=_CORRECTED, data=options.data, field=fields, window=options.window)
             self._tree = with_gains_applied(self._tree, applying)
             self._data = _CORRECTED
+
+    def __repr__(self) -> str:
+        return f"<daskcal.{type(self).__name__} on {', '.join(self.options['field'])}>"
+
+    def _repr_html_(self) -> str:
+        return card_html(repr(self), without_defaults(self.options, self._kind), self.options)
 
     @abstractmethod
     def graph(self) -> Delayed:
@@ -123,7 +134,7 @@ class CalibratorJob(ABC):
     def write(self, output: PathLike, *, overwrite: bool = False, resume: bool = False) -> dict[str, Any]:
         """Measure, write the result to the folder `output`, and return the summary. The folder serves as a model."""
         started = time.perf_counter()
-        folder = OutputFolder(output, [CALIBRATORS_FILE, GAINS_STORE], overwrite)
+        folder = OutputFolder(output, [CALIBRATORS_FILE, GAINS_STORE], overwrite, self._kind)
         run = describe_run(self.options, run_signature(self._parts, self.options))
         if summary := folder.finished(run, resume):
             return summary

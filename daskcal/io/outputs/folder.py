@@ -13,6 +13,7 @@ from daskcal.errors import OutputError
 from daskcal.io.outputs.staging import RECORD, check_apart, commit, settle
 from daskcal.io.outputs.swap import Swap
 from daskcal.io.zarr.provenance import jsonable, root_attributes
+from daskcal.options.base import Options, without_defaults
 from daskcal.runtime.location import Location, redact
 from daskcal.runtime.resuming.journal import RUN, Journal, is_finished, journal_of, writing
 from daskcal.runtime.types import PathLike
@@ -54,7 +55,9 @@ def write_file(target: Location, writer: Callable[[Path], None]) -> None:
 class OutputFolder:
     """Products are made in a hidden folder, and take the place of the old ones together, `summary.json` last."""
 
-    def __init__(self, path: PathLike, products: Sequence[str], overwrite: bool) -> None:
+    def __init__(self, path: PathLike, products: Sequence[str], overwrite: bool, options: type = Options) -> None:
+        """`options` is the job's class of them, whose defaults the log leaves out."""
+        self._options = options
         self.location = Location.of(path)
         if self.location.local and self.location.local.is_file():
             raise OutputError(f"{self.location} is a file; the output must be a folder")
@@ -121,7 +124,7 @@ class OutputFolder:
         """Log the options, and keep the log of the block however it ends."""
         logger = logging.getLogger("daskcal")
         logger.addHandler(self._log)
-        given = {name: value for name, value in jsonable(options).items() if value is not None}
+        given = without_defaults(jsonable(options), self._options)
         logger.info("options: %s", ", ".join(f"{name.replace('_', '-')} {value}" for name, value in given.items()))
         try:
             with writing(self.location):

@@ -18,6 +18,7 @@ from daskcal.data.sources import Read, Source, default_chunks, lazy_array
 from daskcal.errors import InputError, InputWarning, OptionError
 from daskcal.io.station.layouts import read_layout
 from daskcal.options.units import SECONDS, SPEED_OF_LIGHT, in_range, quantity
+from daskcal.options.values import plain_value
 from daskcal.runtime.location import Location
 from daskcal.runtime.notices import warn
 from daskcal.runtime.types import Array, PathLike
@@ -187,7 +188,7 @@ def open_station(
     58593750.0
     """
     in_range(rcu_mode, 1, 7, "RCU mode")
-    step = quantity(integration, SECONDS, "integration", "1s")
+    step = quantity(plain_value(integration, "integration"), SECONDS, "integration", "1s")
     clock, lowest = _BANDS.get(rcu_mode, _LOW_BAND)
     layout = read_layout(Location.of(positions))
     width = clock / (2 * _SUBBANDS)

@@ -13,6 +13,7 @@ from daskcal.data.schema import Window
 from daskcal.errors import InputError, OptionError, QualityWarning
 from daskcal.io.gains import open_gains
 from daskcal.options.common import BASES
+from daskcal.options.values import numbers_in
 from daskcal.rime.jones.matching import Bands
 from daskcal.rime.jones.polynomials import evaluate
 from daskcal.runtime.notices import warn
@@ -88,6 +89,7 @@ def evaluate_gains(gains: Gains, frequencies: ArrayLike) -> xr.Dataset:
     >>> (evaluated["frequency"].values / 1e6).tolist()
     [1005.0, 1025.0, 1045.0]
     """
+    frequencies = numbers_in(frequencies, "Hz", "frequencies")
     table = open_gains(gains, frequencies=frequencies)
     if not any(name in table for name in ("POLYNOMIAL", *SLOPE_PHASES)):
         raise InputError(NO_POLYNOMIAL)

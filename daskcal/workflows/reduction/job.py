@@ -21,6 +21,7 @@ from daskcal.options.signatures import takes
 from daskcal.runtime.graphs import compute
 from daskcal.runtime.location import Location, redact
 from daskcal.runtime.memory.plans import plan_of
+from daskcal.runtime.notebooks.display import card_html
 from daskcal.runtime.notices import announce, builds_job
 from daskcal.runtime.resources import current_budget
 from daskcal.runtime.resuming.journal import writing
@@ -105,6 +106,9 @@ class Reduction:
 
     def __repr__(self) -> str:
         return f"<daskcal.Reduction of {', '.join(self._deciding.roles.targets.names) or 'calibrators'}>"
+
+    def _repr_html_(self) -> str:
+        return card_html(repr(self), self.decisions, self.options)
 
     def graph(self) -> Delayed:
         """The graph of the first look at the calibrators. Nothing runs.

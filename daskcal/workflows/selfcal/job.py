@@ -20,11 +20,13 @@ from daskcal.io.images import open_image
 from daskcal.io.outputs.folder import SUMMARY, OutputFolder
 from daskcal.io.outputs.signatures import run_signature
 from daskcal.io.zarr.write import new_store
-from daskcal.options.base import declared
+from daskcal.options.base import declared, without_defaults
 from daskcal.options.imaging import SelfcalOptions
 from daskcal.options.signatures import takes
 from daskcal.rime.models import described
 from daskcal.runtime.graphs import compute
+from daskcal.runtime.notebooks.collection import dask_collection
+from daskcal.runtime.notebooks.display import card_html
 from daskcal.runtime.notices import builds_job, with_build_warnings
 from daskcal.runtime.resuming.journal import Journal, describe_run
 from daskcal.runtime.types import PathLike
@@ -35,6 +37,7 @@ from daskcal.workflows.selfcal.rounds import Rounds
 DIRECTION_GAINS = "direction-gains.zarr"
 
 
+@dask_collection
 class SelfCalibration:
     """Self-calibration that is planned but not yet run. `selfcal` makes it.
 
@@ -62,6 +65,9 @@ class SelfCalibration:
 
     def __repr__(self) -> str:
         return f"<daskcal.SelfCalibration: at most {self.options['rounds']} rounds of {self.options['method']}>"
+
+    def _repr_html_(self) -> str:
+        return card_html(repr(self), without_defaults(self.options, SelfcalOptions), self.options)
 
     def graph(self) -> Delayed:
         """The graph of the first round of imaging. Nothing runs.
@@ -142,7 +148,7 @@ class SelfCalibration:
         [0, 1]
         """
         started = time.perf_counter()
-        folder = OutputFolder(output, [*PRODUCTS, GAINS_STORE, DIRECTION_GAINS], overwrite)
+        folder = OutputFolder(output, [*PRODUCTS, GAINS_STORE, DIRECTION_GAINS], overwrite, SelfcalOptions)
         run = describe_run(self.options, run_signature(partitions(self._tree), self.options))
         if summary := folder.finished(run, resume):
             return summary

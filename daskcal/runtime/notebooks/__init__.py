@@ -1,0 +1,1 @@
+"""How jobs behave among the objects of a notebook: as Dask collections, and as HTML."""
