@@ -12,21 +12,7 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.superfences]
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            docstring_style: numpy
-            # Signatures and their entries in the docstrings are made from the option classes, on import.
-            force_inspection: true
-            filters: ["!^_"]
-            merge_init_into_class: false
-            show_root_heading: true
-            show_source: false
-            show_bases: false
+markdown_extensions: [def_list, tables, pymdownx.superfences]
 nav:
   - Home: index.md
   - Installing: getting-started.md

@@ -78,7 +78,8 @@ def dirty(ms: Path) -> None:
     h5parm = Path(f"{ms.with_suffix('')}-dp3.h5")  # where the peer's script looks for it
     daskcal.convert(solved(ms), h5parm)
     through = "--gains", h5parm, "--facets", ms.with_suffix(".reg")
-    folder, cells = run("dirty", ms, "image", FIELD_OPTIONS, "--method dirty --band-weights", *through)  # as the peer weighs
+    as_the_peer = "--method dirty --band-weights"
+    folder, cells = run("dirty", ms, "image", FIELD_OPTIONS, as_the_peer, *through)
     peer = timed([YARDSTICK / "peers.sh", "facet-dirty", ms])
     print_row(*cells, difference(ms, folder))
     print_row("WSClean's dirty", round(peer.seconds), round(peer.peak_bytes / 1e6), "")

@@ -21,6 +21,8 @@ LONGEST_FILES = (
     "workflows/test_resume.py",
     "test_examples.py",
     "test_docs.py",
+    "test_tutorials.py",
+    "runtime/test_changing_workers.py",
     "workflows/test_recipes.py",
     "workflows/test_reduction.py",
     "imaging/test_hypersara.py",

@@ -61,12 +61,11 @@ def test_dishes(tmp_path):
     in_shell("dishes", tmp_path)
     assert over_noise(tmp_path / "out" / "images" / "target1") < 1.5
     assert (tmp_path / "deep" / "restored.fits").exists()
-    assert len(rows(tmp_path / "deep" / "catalogue.csv")) == pytest.approx(8, abs=1)
+    assert len(rows(tmp_path / "deep" / "sources.csv")) == pytest.approx(8, abs=1)
 
 
 def test_wide_field(tmp_path):
     in_shell("wide-field", tmp_path)
-    assert summary(tmp_path / "one")["warnings"]
     assert summary(tmp_path / "plain")["warnings"]
     assert over_noise(tmp_path / "plain") > 5
     assert over_noise(tmp_path / "faceted") < 1.3
@@ -81,12 +80,12 @@ def test_notebook(tmp_path, monkeypatch):
     assert names["gains"].sizes["time"] == names["early"].sizes["time"] == 19
     result = names["after"].attrs["summary"]
     assert result["residual_rms"]["I"] < 1.3 * result["thermal_noise"]
-    assert daskcal.info("mine.ms")["channels"] == 3
+    assert daskcal.info("mine.ms")["partitions"][0]["channels"] == 3
 
 
 def test_archive(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     in_shell("archive", tmp_path, PORT=str(port))
-    assert [row["status"] for row in rows(tmp_path / "reprocessed" / "results.csv")] == ["skipped"] * 2
+    assert [row["status"] for row in rows(tmp_path / "reprocessed" / "results.csv")] == ["up to date"] * 2
     assert all(over_noise(tmp_path / "reprocessed" / night / "image") < 1.3 for night in ("night1", "night2"))

@@ -75,7 +75,7 @@ def _joined_values(rows: Sequence[Sequence[TileResult]], *, widths: Sequence[int
 
     def joined_row(row: Sequence[TileResult]) -> dict[str, Array]:
         tiles = [_tile_values(*(tile() if callable(tile) else tile)) for tile in row]
-        joined = {}
+        joined: dict[str, Array] = {}
         for name, (kind, _) in _VARIABLES.items():
             parts = zip((own[name] for own in tiles), widths, strict=True)
             joined[name] = np.hstack([part.reshape(-1, width, *part.shape[1:]) for part, width in parts]).astype(kind)

@@ -167,7 +167,7 @@ class ImagingProblem:
     def _kept_bytes(self, piece: Piece) -> float:
         """Of a piece's Stokes visibilities, with the UVW and time of their rows."""
         rows = length(piece.times) * piece.part.shape[1]
-        planes = np.count_nonzero(np.bincount(self.channels.index[piece.part][piece.channels]))
+        planes = int(np.count_nonzero(np.bincount(self.channels.index[piece.part][piece.channels])))
         size = rows * (length(piece.channels) * _STOKES_BYTES + planes * _ROW_BYTES) * len(self.stokes)
         if self.view is None:
             return size

@@ -142,7 +142,7 @@ def open(source: Visibilities) -> xr.DataTree:
             lambda dataset: standardised(lazy_group(in_schema_order(dataset.copy())), "the tree")
         )
     elif isinstance(source, str | os.PathLike | Sequence):
-        paths = [source] if isinstance(source, str | os.PathLike) else source
+        paths: Any = [source] if isinstance(source, str | os.PathLike) else source
         locations = [Location.of(path) for path in paths]
         if not locations:
             raise InputError("no input was given")

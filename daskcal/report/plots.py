@@ -61,7 +61,7 @@ def _of_visibilities(source: Any, options: PlotOptions) -> Plot:
     unused = {"term", "direction", *{"samples": (), "waterfall": ["against"], "uv": ["against", "show"]}[options.kind]}
     _refuse_others(options, options.as_dict().keys() - unused, f"visibilities of the kind {options.kind}")
     data = options.data or "DATA"
-    averaging = {"time_average": options.time_average, "freq_average": options.freq_average}
+    averaging: dict[str, Any] = {"time_average": options.time_average, "freq_average": options.freq_average}
     parts = partitions(split(source, data=data, **averaging, **Selection.of(options).given))
     if options.kind == "waterfall":
         return visibility_plots.waterfall(parts, data, options.show)

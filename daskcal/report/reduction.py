@@ -81,8 +81,8 @@ def _calibrated(folder: Location, calibrators: list[str]) -> Iterator[str]:
     for name in [name for name in calibrators if any(part.field.name == name for part in parts)][:_MOST_FIELDS]:
         own = [part for part in parts if part.field.name == name]
         hands = {hand for part in own for hand in itertools.compress(part.correlations, part.slots % 3 == 0)}
-        means = split(tree, field=[name], correlations=sorted(hands), time_average="scan", freq_average="window")
-        means = partitions(means.compute())
+        averaged = split(tree, field=[name], correlations=sorted(hands), time_average="scan", freq_average="window")
+        means = partitions(averaged.compute())
         for show in ("amplitude", "phase"):
             with suppress(NoDataError):
                 figure = visibility_plots.samples(means, "Calibrated data", show, "length")

@@ -59,7 +59,7 @@ def _label_rows(axes: Any, starts: Array) -> None:
     """Rows follow each other without the pauses between scans, so each tick has its own time."""
     rows = np.unique(np.linspace(0, len(starts) - 1, _TIME_TICKS).astype(int))
     form = "%H:%M:%S" if np.ptp(starts) < DAY else "%Y-%m-%d %H:%M"
-    axes.set_yticks(rows, [datetime.fromtimestamp(starts[row], UTC).strftime(form) for row in rows])
+    axes.set_yticks(rows, [datetime.fromtimestamp(start, UTC).strftime(form) for start in starts[rows].tolist()])
 
 
 def waterfall(parts: Sequence[Partition], data: str, show: str) -> Plot:

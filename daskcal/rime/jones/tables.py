@@ -1,6 +1,7 @@
 """A table of gains as a Jones term, at times and frequencies other than its own."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -72,7 +73,7 @@ class Table(JonesTerm):
         columns = np.unique(np.concatenate([np.r_[in_band.first, in_band.second] for _, in_band in matches]))
         index = np.ix_(np.searchsorted(self.rows, rows), np.searchsorted(self.columns, columns))
         continued = None if self.continued is None else self.continued[index]
-        held = {"values": self.values[index], "continued": continued, "scatter": self.scatter[index]}
+        held: dict[str, Any] = {"values": self.values[index], "continued": continued, "scatter": self.scatter[index]}
         return replace(self, **held, rows=rows, columns=columns)
 
     def _match(self, where: Where, window: Window, frequencies: Array) -> tuple[Neighbours, Neighbours]:

@@ -158,7 +158,9 @@ class Journal:
 
     def recorder(self, key: Any, arrays: Callable[..., Mapping[str, Any]]) -> Callable[..., None] | None:
         """As `record`, for a task that has the values to call itself."""
-        return self.location and partial(_record, arrays=arrays, file=self._record_file(key))
+        if self.location is None:
+            return None
+        return partial(_record, arrays=arrays, file=self._record_file(key))
 
     def holds(self, key: Any) -> bool:
         return digest(key) in self._records

@@ -49,7 +49,7 @@ _OF_THE_BAND = {
 def _files(inputs: opening.Visibilities) -> list[Location]:
     if isinstance(inputs, xr.DataTree | xr.Dataset):
         raise OptionError("reduce works from files, which its recipe names; write the tree with daskcal.convert first")
-    items = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    items: Any = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     return [Location.of(item) for item in items]
 
 

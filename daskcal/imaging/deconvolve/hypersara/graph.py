@@ -160,9 +160,12 @@ class Solver:
         for number in iterations:
             strengths = cold.at(number)
             limits = strengths.limits(self.scheme, bounds.shape[1])
-            arrays = bounds, limits, strengths.levels.single_thresholds, strengths.flux_costs(self.scheme)
+            thresholds = strengths.levels.single_thresholds
+            costs = strengths.flux_costs(self.scheme)
             measure = number == iterations[-1]
-            orders.append([Orders(number, g.start, *(own[g] for own in arrays), measure=measure) for g in self.groups])
+            orders.append(
+                [Orders(number, g.start, bounds[g], limits[g], thresholds[g], costs[g], measure) for g in self.groups]
+            )
         return orders
 
     def _shard_steps(
@@ -191,7 +194,8 @@ class Solver:
             for k, (data, block, own) in enumerate(zip(self.data, state.blocks, orders[step], strict=True)):
                 inputs = [data, block, [share(strip, own.first_channel) for strip in projections], self.allowed]
                 if spread:
-                    inputs.append(shard_places.total([shard["pull"] for shard in spread[k]], k * len(spread[k])))
+                    pulls = [shard["pull"] for shard in spread[k]]  # type: ignore[index]
+                    inputs.append(shard_places.total(pulls, k * len(pulls)))
                 blocks.append(task(self.iterate, *inputs, scheme=self.scheme, orders=own, strips=self.strips))
                 if spread:
                     following = None if own.measure else orders[step + 1][k]
