@@ -30,6 +30,9 @@ _PLAIN = str.maketrans(
 _FORMULA = re.compile(r"['\s]*[-+=@]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# With two separators or more, there is no doubt which mark is the decimal one.
+_MILLIONS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})+((?!(?P=mark))[.,]\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|(VALUE|REF|NUM|NULL|DIV/0)!|NAME\?)")
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,11 @@ class Line:
         if not math.isfinite(value):
             raise self.error(f"{what} is {text[:40]!r}; it must be a finite number" if text else f"{what} is missing")
         return value
+
+    def check_comment(self) -> None:
+        """Call it before dropping what follows a #, as a spreadsheet's errors start so too."""
+        if error := _SPREADSHEET_ERROR.match(self.text, max(0, self.text.find("#"))):
+            raise self.error(f"a spreadsheet's error stands in place of a value: {error[0]}")
 
     @property
     def content(self) -> str:
@@ -103,9 +111,14 @@ def _decimal_point(cell: str) -> str:
     return cell.replace(",", ".") if _NUMBER.fullmatch(cell.replace(",", ".", 1)) else cell
 
 
+def _ungrouped(cell: str) -> str:
+    found = _MILLIONS.fullmatch(cell)
+    return cell.replace(found["mark"], "") if found else cell
+
+
 def split_cells(line: Line, delimiter: str) -> list[str]:
     """The values of a row, as a spreadsheet shows them and with decimal points."""
-    cells = _cells(line, delimiter)
+    cells = list(map(_ungrouped, _cells(line, delimiter)))
     numbers = [cell for cell in cells if _NUMBER.fullmatch(_decimal_point(cell))]
     sure = "".join(number for number in numbers if not _GROUPED.fullmatch(number))
     decimal_marks = set(sure) & set(".,")
@@ -155,7 +168,10 @@ class Table:
         """Each line that holds values, with its cells by column key."""
         for line in self.body:
             cells = split_cells(line, self.delimiter)
-            if not any(cells) or line.text.startswith("#") or line.text == self.header.text:
+            if line.text.startswith("#"):
+                line.check_comment()
+                continue
+            if not any(cells) or line.text == self.header.text:
                 continue
             if any(cells[len(self.keys) :]):
                 raise line.error(

@@ -70,3 +70,9 @@ def test_diameters_and_mounts_are_kept(tmp_path):
 def test_a_faulty_first_line_is_no_title(tmp_path, first, cause):
     with pytest.raises(daskcal.InputError, match=f"line 1: .*{cause}"):
         layout(tmp_path, first + "\n" + rows("{name},{lon},{lat},{height}"))
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_positions_may_have_thousands_separators(tmp_path, marks):
+    text = rows("{name};{x:,.4f};{y:,.4f};{z:,.4f}").translate(str.maketrans(",.", marks))
+    np.testing.assert_allclose(layout(tmp_path, "name;x;y;z\n" + text).positions, XYZ, atol=1e-3, rtol=0)

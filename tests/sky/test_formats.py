@@ -206,3 +206,11 @@ def test_every_shared_sky_loads_or_names_its_defect(shared):
             assert (sky.sizes["source"], len(set(sky["patch"].to_numpy()))) == (expected or counted)
     by_region = daskcal.open_sky(folder / "foursources.skymodel", directions=folder / "foursources.reg")
     assert by_region["patch"][0] == "CygA" and len(set(by_region["patch"].to_numpy())) == 4
+
+
+@pytest.mark.parametrize("value", ["P3", "0.75"])
+@pytest.mark.parametrize("name", ["sky.skymodel", "sky.lsm.txt", "sky.sagecal.txt", "sky.csv"])
+def test_a_spreadsheet_error_is_no_comment(tmp_path, name, value):
+    (tmp_path / name).write_text((SAMPLES / name).read_text().replace(value, "#N/A"))
+    with pytest.raises(daskcal.InputError, match=r"line [45]: .*#N/A"):
+        daskcal.open_sky(tmp_path / name)

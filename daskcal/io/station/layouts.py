@@ -22,7 +22,6 @@ _USUAL_DIAMETER = 25.0
 _USUAL_MOUNT = "ALT-AZ"
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf)", re.I)
 _MOUNT = re.compile(r"alt-?az.*|equatorial|x-y|fixed|orbiting|bizarre", re.I)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|(VALUE|REF|NUM|DIV/0)!|NAME\?)")
 _FORMS = "X Y Z [diameter [name [mount]]] in ITRF metres, or name longitude latitude [height] in degrees"
 
 _TITLES = {
@@ -176,8 +175,7 @@ def read_layout(location: Location, count: int | None = None) -> Antennas:
     header: list[_Column] | None = None
     rows: list[_Antenna] = []
     for line in lines:
-        if _SPREADSHEET_ERROR.search(line.text):  # it would pass for a comment
-            raise line.error("a spreadsheet's error stands in place of a value")
+        line.check_comment()
         cells = _cells(line, _delimiter(last))
         if not rows and not _may_be_an_antenna(cells):
             preamble.append(line)

@@ -111,6 +111,7 @@ def _rows(lines: Sequence[Line]) -> Iterator[tuple[Line, dict[str, str], bool]]:
             if unknown:
                 warn(InputWarning(f"{line.file}: the columns {', '.join(unknown)} are not used"))
             continue
+        line.check_comment()
         values = _split(line.text, delimiter)
         if not any(values) or (not columns and len(values) < 3):  # a title may precede the format
             continue

@@ -14,6 +14,7 @@ _OTHER_SHAPES = {"S": "shapelet", "D": "disk", "R": "ring"}
 
 def read(lines: Sequence[Line]) -> Iterator[Record]:
     for line in lines:
+        line.check_comment()
         cells = line.content.split()
         if not cells:
             continue
@@ -47,6 +48,7 @@ def read_clusters(lines: Sequence[Line], known: set[str]) -> dict[str, str]:
     """The cluster of each source that has one."""
     clusters: dict[str, str] = {}
     for line in lines:
+        line.check_comment()
         cells = line.content.split()
         if not cells:
             continue

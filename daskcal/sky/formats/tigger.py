@@ -63,6 +63,7 @@ def _ascii_source(line: Line, cells: dict[str, str], tags: Sequence[str]) -> Rec
 def read_ascii(lines: Sequence[Line]) -> Iterator[Record]:
     keys: list[str] = []
     for line in lines:
+        line.check_comment()
         if header := _HEADER.fullmatch(line.text.strip()):
             keys = header[1].lower().split()
         elif line.content.split() and keys:
