@@ -29,7 +29,7 @@ def run_demo(folder: Path, overwrite: bool) -> Path:
         antenna_count=16,
         radius="1km",
         times=60,
-        scans=5,
+        scans=10,
         integration="8s",
         duration="6h",
         channels=32,
@@ -43,7 +43,9 @@ def run_demo(folder: Path, overwrite: bool) -> Path:
 
     size = 256
     cell = "10arcsec"
-    reduction = reduce(observation, correlations="XX,YY", size=size, cell=cell, weighting="briggs", beam="none")
+    reduction = reduce(
+        observation, correlations="XX,YY", size=size, cell=cell, weighting="briggs", channels=2, beam="none"
+    )
     images = reduction.write(folder / "reduced", overwrite=overwrite)["images"]
     log.info("imaging the raw data for comparison, with all their faults")
     raw = image(observation, field=_TARGET, method="dirty", size=size, cell=cell, weighting="briggs").compute()

@@ -59,7 +59,10 @@ def rows(path):
 
 def test_dishes(tmp_path):
     in_shell("dishes", tmp_path)
-    assert over_noise(tmp_path / "out" / "images" / "target1") < 1.5
+    image = summary(tmp_path / "out" / "images" / "target1")
+    assert image["residual_rms"] < 1.2 * image["thermal_noise"]
+    assert "times what the data allow" in (tmp_path / "out" / "report.html").read_text()
+    assert over_noise(tmp_path / "deep") < 1.3
     assert (tmp_path / "deep" / "restored.fits").exists()
     assert len(rows(tmp_path / "deep" / "sources.csv")) == pytest.approx(8, abs=1)
 

@@ -15,8 +15,8 @@ GUIDES = {
     "demo": Guide({"Into daskcal-demo/": "", "Again, in a folder of your choice": "first-look --overwrite"}),
     "reduce": Guide(
         {
-            "With every choice made from the data": "raw.ms -o out",
-            "Polarised images of one target": "raw.ms -o out --target NGC253 --size 1024 --cell 4arcsec --stokes IQUV",
+            "With every choice made from the data": "obs.ms -o out",
+            "Polarised images of one target": "obs.ms -o out --target NGC253 --size 1024 --cell 4arcsec --stokes IQUV",
         },
         f"{_IMAGE} flux-calibrator gain-calibrator target selfcal {_RUNNING} resume",
     ),

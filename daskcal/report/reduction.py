@@ -42,9 +42,12 @@ def _images(folder: Location, summaries: Summaries) -> Iterator[str]:
         field = images.attrs["field"]["name"]
         yield heading(field, 3)
         expected = summary.get("thermal_noise") or 0.0
+        measured = summary.get("residual_rms", {}) if expected else {}
+        if not isinstance(measured, dict):  # self-calibration gives that of the first Stokes parameter alone
+            measured = {str(images["polarization"].values[0]): measured}
         rows = [
             (stokes, f"{1e6 * rms:.4g}", f"{1e6 * expected:.4g}", f"{rms / expected:.2f}")
-            for stokes, rms in (summary.get("residual_rms", {}) if expected else {}).items()
+            for stokes, rms in measured.items()
         ]
         if rows:
             yield table(rows, ("Stokes", "noise (µJy/beam)", "expected", "ratio"))

@@ -1,3 +1,5 @@
+import shutil
+
 import dask
 import dask.array as da
 import pytest
@@ -5,6 +7,7 @@ from distributed import Client
 
 import daskcal
 from daskcal.calibration.job import Calibration
+from tests.conftest import need
 from tests.support.algorithms import answer, assert_same
 from tests.support.observations import SOLVE, editing, small_ms
 
@@ -45,6 +48,7 @@ def test_jobs_compute_and_persist_on_a_cluster(path, scheduler):
 
 
 def test_drawing_a_job_runs_nothing(path, tmp_path, no_compute):
+    need(shutil.which("dot"), "Graphviz is absent")
     job, _ = jobs_on(path)
     with no_compute():
         dask.visualize(job, filename=str(tmp_path / "tasks.svg"))

@@ -16,7 +16,6 @@ DIRECTION_FRAMES = {
     "AZEL": "altaz",
     "COMET": "ephemeris",
 }
-UNKNOWN_FRAME = "Undefined"
 UNKNOWN_FREQUENCY_CODE = 64
 
 VALUE_TYPES = {
