@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from typing import Any
 from daskcal.errors import InputError
 from daskcal.runtime.types import PathLike
 
+_REMOVING_THREADS = 8
 _CREDENTIALS = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 
@@ -21,6 +23,17 @@ _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 def redact(text: str) -> str:
     """`text` without the passwords and signed queries of any URL in it."""
     return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text))
+
+
+def _remove_tree(folder: Path) -> None:
+    """Each removal waits for the file system, so the many chunks of a zarr array go side by side."""
+    chunks = folder / "c"
+    if not folder.is_symlink() and not chunks.is_symlink() and chunks.is_dir():
+        rows = [row for row in chunks.iterdir() if row.is_dir() and not row.is_symlink()]
+        if len(rows) > _REMOVING_THREADS:
+            with ThreadPoolExecutor(_REMOVING_THREADS) as pool:
+                list(pool.map(shutil.rmtree, rows))
+    shutil.rmtree(folder)
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,7 +152,7 @@ class Location:
 
     def remove(self) -> None:
         if self.local and self.local.is_dir():
-            shutil.rmtree(self.local)
+            _remove_tree(self.local)
         elif self.local:
             self.local.unlink(missing_ok=True)
         elif self.exists():

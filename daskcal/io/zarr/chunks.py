@@ -19,6 +19,7 @@ from numcodecs import Zstd
 
 from daskcal.data.sources import Read, Source, region_key
 from daskcal.errors import InputError, OutputError
+from daskcal.io.page_cache import write_behind
 from daskcal.io.zarr.metadata import METADATA, draft
 from daskcal.runtime.location import Location
 from daskcal.runtime.types import Array
@@ -161,8 +162,8 @@ class ChunkedArray:
                 target[...] = chunk[in_chunk]
         return out
 
-    def write(self, values: Array, region: Region) -> None:
-        """`region` must hold whole chunks, or end at the array's edge."""
+    def write(self, values: Array, region: Region, release: bool = False) -> None:
+        """`region` must hold whole chunks, or end at the array's edge. `release` keeps them out of the page cache."""
         for file, in_chunk, in_region in self._overlaps(region):
             chunk = np.ascontiguousarray(values[in_region], self.dtype)
             if chunk.shape != self.chunks:
@@ -173,6 +174,8 @@ class ChunkedArray:
                 file.write(payload, checksum(payload))
             except OSError as error:
                 raise OutputError(f"cannot write {file}: {error.strerror or error}") from error
+            if release and file.local:
+                write_behind().is_written(file.local)
 
 
 class StoredSource(Source):

@@ -16,6 +16,7 @@ from daskcal.errors import OutputError
 from daskcal.io.outputs.companions import SEAL
 from daskcal.io.outputs.staging import RECORD, commit, replace, settle
 from daskcal.io.outputs.swap import Staged, Swap, kept_name
+from daskcal.io.page_cache import LARGE_BYTES
 from daskcal.io.zarr.chunks import DENSE_ATTRIBUTE, ChunkedArray, Region, blocks_of
 from daskcal.io.zarr.groups import consolidate, write_group, write_skeleton
 from daskcal.io.zarr.provenance import RUN_ATTRIBUTE, jsonable, root_attributes, variable_run
@@ -72,7 +73,8 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
             attributes[RUN_ATTRIBUTE] = journal.run
     array = ChunkedArray(location, values.shape, chunks, values.dtype)
     create: Any = partial(array.create, dims, attributes)
-    write: Any = array.write
+    sink = sink_of(variable.data if variable.chunks else None)
+    write: Any = partial(array.write, release=bool(sink) and values.nbytes > LARGE_BYTES)
     if (folder / ".zgroup").exists():  # a store in format 2, which another program wrote
         layout = {"shape": values.shape, "chunks": chunks, "dtype": values.dtype, "fill_value": None, "overwrite": True}
         attributes["_ARRAY_DIMENSIONS"] = dims
@@ -85,7 +87,7 @@ def _array_writes(folder: Location, name: str, variable: xr.Variable, journal: J
         region = times, slice(0, values.shape[1]), channels, slice(0, values.shape[3])
         return region, partial(write, region=region)
 
-    if sink := sink_of(variable.data if variable.chunks else None):
+    if sink:
         sink.open(marks, block_write)
         return []
     blocks = as_tasks(values)

@@ -21,6 +21,7 @@ from daskcal.errors import DaskcalError
 from daskcal.io.ms.rows import RowAccess, RowMap
 from daskcal.io.ms.tables import casacore_lock, open_table
 from daskcal.io.ms.waiting import is_in_use
+from daskcal.io.page_cache import write_behind
 from daskcal.runtime.types import Array
 
 _IDLE_SECONDS = 10
@@ -48,6 +49,13 @@ class _Shared:
         return np.ndarray(shape, dtype, self._mapping)
 
 
+def _latest_tiles(table: Path) -> Path | None:
+    """The file of the column that was written last."""
+    with suppress(OSError, ValueError):
+        return max(table.glob("table.f*_TSM*"), key=lambda file: file.stat().st_mtime_ns)
+    return None
+
+
 def _serve(descriptor: int) -> None:
     shared = _Shared(descriptor)
     replies = os.fdopen(os.dup(1), "wb")
@@ -60,6 +68,8 @@ def _serve(descriptor: int) -> None:
                 write_rows(shared.array(*layout), **where)
             except DaskcalError as error:
                 failure = error
+            for file in filter(None, map(_latest_tiles, where["places"])):
+                write_behind().has_grown(file)
             pickle.dump(failure, replies)
             replies.flush()
 
