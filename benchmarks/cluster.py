@@ -38,7 +38,7 @@ SMALL_FIELD = {"size": 128, "channel_range": "0:3", "major_cycles": 3}
 CUBE = {"method": "hypersara", "size": 256, "cell": "0.25arcsec", "channels": 60}
 JOBS = {
     "calibration": Job(
-        "di", daskcal.calibrate, FULL | {"freq_interval": 16, "residual": "OUT"}, {"channel_range": "0:3"}
+        "di", daskcal.calibrate, FULL | {"time_interval": 1, "freq_interval": 2}, {"channel_range": "0:1"}
     ),
     "consensus": Job("band", daskcal.calibrate, TIED | {"admm_iterations": 300}, {"admm_iterations": 3}),
     "clean": Job("field", daskcal.image, FIELD, SMALL_FIELD),
@@ -72,11 +72,16 @@ def timed_on(client: Client, name: str) -> tuple[float, float]:
     """Wall seconds, and the scheduler's CPU seconds."""
     job = JOBS[name]
     store = store_of(job.data)
-    job.plan(store, **job.options | job.brief | ({"residual": None} if "residual" in job.options else {})).compute()
+    job.plan(store, **job.options | job.brief).compute()
     scheduler = client.run_on_scheduler(time.process_time)
     started = time.perf_counter()
     job.plan(store, **job.options).write(Path(name).resolve(), overwrite=True)
     return time.perf_counter() - started, client.run_on_scheduler(time.process_time) - scheduler
+
+
+def timed_with(workers: int, name: str) -> tuple[float, float]:
+    with cluster(Path.cwd(), workers, "8GB") as address, Client(address) as client:
+        return timed_on(client, name)
 
 
 def main() -> None:
@@ -88,14 +93,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch, chdir(arguments.keep or scratch):
         for name in arguments.jobs:
             store_of(JOBS[name].data)
-        times = {}
-        for workers in (1, 2):
-            with cluster(Path.cwd(), workers, "8GB") as address, Client(address) as client:
-                times[workers] = {name: timed_on(client, name) for name in arguments.jobs}
-    print_header("Job", "One worker, s", "Two, s", "Speed-up", "Scheduler's CPU over wall time")
-    for name, (seconds, scheduler) in times[2].items():
-        alone, _ = times[1][name]
-        print_row(name, alone, seconds, alone / seconds, f"{scheduler / seconds:.1%}")
+        print_header("Job", "One worker, s", "Two, s", "Speed-up", "Scheduler's CPU over wall time")
+        for name in arguments.jobs:  # one after the other, as the machine's speed drifts
+            alone, _ = timed_with(1, name)
+            seconds, scheduler = timed_with(2, name)
+            print_row(name, alone, seconds, alone / seconds, f"{scheduler / seconds:.1%}")
 
 
 if __name__ == "__main__":

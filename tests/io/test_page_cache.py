@@ -35,7 +35,7 @@ def test_a_released_output_of_many_chunks_replaces_the_old_one(tmp_path, monkeyp
     results = []
     for large in (np.inf, 0):
         monkeypatch.setattr(write, "LARGE_BYTES", large)
-        with daskcal.resources(memory="200kB"):
+        with daskcal.resources(memory="40kB"):
             job = daskcal.calibrate(store, **SOLVE | {"time_interval": 1}, residual="LEFT")
             job.write(tmp_path / "gains", overwrite=True)
         (node,) = daskcal.open(store).children.values()
