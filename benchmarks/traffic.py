@@ -45,7 +45,7 @@ ONE_BY_ONE = {"method": "active-set", "all_sky": True, "detections": 1}
 JOBS = {
     "calibration": Job(BANDS, daskcal.calibrate, {"time_interval": 1, "tolerance": 0}, "max_iterations", 2, 12),
     "consensus": Job(BANDS, daskcal.calibrate, TIED, "admm_iterations", 3, 33),
-    "hypersara": Job(CUBE, daskcal.image, EXACT, "iterations", 2, 5),
+    "hypersara": Job(CUBE, daskcal.image, EXACT, "iterations", 2, 10),
     "clean": Job(FIELD, daskcal.image, SURVEY, "major_cycles", 1, 2),
     "active-set": Job(lambda: station(antennas=32, times=32)[0], daskcal.image, ONE_BY_ONE, "iterations", 1, 3),
 }

@@ -74,8 +74,9 @@ def _parser(word: str | None) -> Callable[..., Any]:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     print_log()
+    words = list(arguments)
     try:
-        _parser(arguments[0] if arguments else None)(list(arguments), prog_name="daskcal")
+        _parser(words[0] if words else None)(words, prog_name="daskcal")
     except SystemExit as end:
         return int(end.code or 0)
     except (daskcal.DaskcalError, OSError) as error:

@@ -60,6 +60,15 @@ def _shifted(part: slice, offset: int) -> slice:
     return slice(offset + part.start, offset + part.stop)
 
 
+def _stretches(costs: Array, target: float, most: float) -> list[slice]:
+    """Within both bounds. The order of the cuts matters: a stretch too many would run alone, after the others."""
+    by_cost = [shorter for stretch in pack(costs, target) for shorter in split(stretch, most)]
+    by_count = [
+        _shifted(own, part.start) for part in split(slice(0, len(costs)), most) for own in pack(costs[part], target)
+    ]
+    return min(by_cost, by_count, key=len)
+
+
 def plan_tiles(
     parts: Sequence[Partition],
     time: Axis,
@@ -114,8 +123,8 @@ def plan_tiles(
     bands = [narrower for band in bands for narrower in split(band, most[1])]
 
     costs = np.max([time_costs(band) for band in bands], axis=0)
-    stretches = [_shifted(stretch, field.start) for field in runs(time.owner) for stretch in pack(costs[field], target)]
-    stretches = [shorter for stretch in stretches for shorter in split(stretch, most[0])]
+    fields = runs(time.owner)
+    stretches = [_shifted(own, field.start) for field in fields for own in _stretches(costs[field], target, most[0])]
 
     def tile(stretch: slice, band: slice) -> Tile:
         pieces = [

@@ -142,7 +142,7 @@ def test_no_worker_of_hypersara_receives_more_as_workers_are_added(tmp_path):
     busiest = []
     for workers in (2, 8):
         with counting_cluster(workers) as traffic:
-            short, long = (traffic.received_in(daskcal.image(store, **options, iterations=n)) for n in (1, 5))
+            short, long = (traffic.received_in(daskcal.image(store, **options, iterations=n)) for n in (1, 13))
         busiest.append((long - short).max())
     assert 0 < busiest[1] < 1.5 * busiest[0]
 

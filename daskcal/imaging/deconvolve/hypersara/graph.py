@@ -185,6 +185,7 @@ class Solver:
     def iterated(self, state: State, iterations: range, bounds: Array, cold: Strengths) -> State:
         """The state after these iterations."""
         orders = self._orders(iterations, bounds, cold)
+        block_places = Places(len(self.groups))
         strip_places = Places(self.strips)
         shard_places = Places(sum(map(len, self.shards)))
         spread = [self._first_shard_steps(k, state.blocks[k], orders[0][k]) for k in range(len(self.shards))]
@@ -196,7 +197,8 @@ class Solver:
                 if spread:
                     pulls = [shard["pull"] for shard in spread[k]]  # type: ignore[index]
                     inputs.append(shard_places.total(pulls, k * len(pulls)))
-                blocks.append(task(self.iterate, *inputs, scheme=self.scheme, orders=own, strips=self.strips))
+                with block_places.at(k):
+                    blocks.append(task(self.iterate, *inputs, scheme=self.scheme, orders=own, strips=self.strips))
                 if spread:
                     following = None if own.measure else orders[step + 1][k]
                     spread[k] = self._shard_steps(k, spread[k], blocks[k], ending=own, beginning=following)
@@ -218,7 +220,11 @@ class Solver:
             matrix = task(priors.mixing_matrix, state.nuclear_weights, *grams, threshold=strengths.nuclear)
         constants = {"threshold": strengths.levels.joint_threshold, "groups": self.groups}
         pairs = zip(sums, state.row_weights or [None] * self.strips, strict=True)
-        return [task(priors.project_strip, own, weights, matrix, **constants) for own, weights in pairs]
+        projections = []
+        for strip, (own, weights) in enumerate(pairs):
+            with places.at(strip):
+                projections.append(task(priors.project_strip, own, weights, matrix, **constants))
+        return projections
 
     def reweighted(self, state: State, strengths: Strengths, count: int) -> State:
         """With the priors' weights taken from the present model, after `count` earlier reweightings."""
